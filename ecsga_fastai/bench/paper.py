@@ -11,12 +11,12 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from .results import Results, markdown, spread
 from fastai.callback.core import Callback
 from fastai.learner import Learner
 from fastai.torch_core import set_seed
 from torch import nn
 
+from .results import Results, markdown, spread
 from ..callback.alignment import GradientAlignmentCallback
 from ..callback.metrics import GroupMetric
 from ..callback.peers import PeerPickingCallback

@@ -8,10 +8,11 @@ __all__ = ['GradientAlignmentCallback']
 # %% ../../nbs/callback/alignment.ipynb #379a0a8d
 from typing import Any
 
+from .correction import LogitCorrection
 from torch import Tensor
 
 from .flags import FlagsCallback
-from ..core.alignment import alignment_ratio, default_gamma, shortcut_log_prior
+from ..core.alignment import alignment_ratio, default_gamma
 from ..core.checks import check_range
 from ..plumbing.losses import Batch
 
@@ -36,21 +37,13 @@ class GradientAlignmentCallback(FlagsCallback):
     def prepare(self) -> None:
         super().prepare()
         self._gamma = self.gamma or default_gamma(self.task.n_classes)
-        if not self.correction:
-            return
-        if (guesses := self.scores.predicted) is None:
-            raise ValueError("`correction` needs to know what the peers predict. Pass `BiasScores` from a scorer.")
-        labels, n_classes, kept = self.task.train.items.labels, self.task.n_classes, ~self.left_out
-        prior = (self.correction * shortcut_log_prior(labels[kept], guesses[kept], n_classes)).to(self._device)
-        self._prior = prior.to_dense() if n_classes**2 <= 4 * len(labels) else prior
-        self._guesses = guesses.to(self._device)
+        self._correct = LogitCorrection(self, self.correction) if self.correction and self.has_both else None
 
     def ratio(self, flags: Tensor, contributions: Tensor) -> Tensor:
         return alignment_ratio(contributions, self._gamma)
 
     def batch_loss(self, batch: Batch) -> Tensor:
-        if self.correction and self.has_both:
-            batch = batch.shifted(self._prior.index_select(0, self._guesses[batch.idx]).to_dense())
+        batch = self._correct(batch) if self._correct else batch
         losses = batch.losses
         if self.smoothing and self.has_both:
             losses = losses.lerp(-batch.logits.log_softmax(1).mean(1), self.smoothing)

@@ -58,6 +58,8 @@ def _attached(dls: DataLoaders, items: Items) -> tuple[BiasScores, Tensor]:
 class FlagsCallback(ReweightCallback):
     "Trains with flagged samples in every batch. Subclasses say what the unflagged ones weigh, in `ratio`."
 
+    stratified = True  # False keeps the loader's own batches
+
     def __init__(self, scores: Any = None, tau: float = 0.8) -> None:
         self.tau = check_range("tau", tau, 0, 1, "(]")
         self._given = None if scores is None else as_scores(scores)
@@ -76,8 +78,9 @@ class FlagsCallback(ReweightCallback):
             self.scores = _attach(dls, self._given, items, self.tau)
             self.flags = dls.pseudo_labels
         self.left_out = torch.zeros_like(self.flags) if self.scores.suspect is None else self.scores.suspect
+        self.left_out = self.left_out if self.only is None else self.left_out | ~self.only
         self._flags = self.flags.to(self._device)
-        self.has_both = bool(self.flags.any() and (~self.flags & ~self.left_out).any())
+        self.has_both = len(self.flags[~self.left_out].unique()) == 2
         if not self.has_both:
             which, change = ("Every", "Raise") if self.flags.any() else ("No", "Lower")
             warnings.warn(
@@ -90,13 +93,13 @@ class FlagsCallback(ReweightCallback):
 
     def deal(self, order: Tensor, sizes: list[int], generator: torch.Generator) -> list[Tensor]:
         dl, order = self.task.train.dl, order[~self.left_out[order]]
-        if not self.has_both:
+        if not (self.has_both and self.stratified):
             return cut(order, sizes)
         if text_lengths(dl) is None:  # An unshuffled loader would otherwise lose the same tail each epoch
             order = order[torch.randperm(len(order), generator=generator)]
         flagged = order[self.flags[order]]
         if not len(flagged) and samples_all(dl):  # Sampling with replacement can miss them all
-            flagged = self.flags.nonzero().flatten()
+            flagged = (self.flags & ~self.left_out).nonzero().flatten()
         return stratify(flagged, order[~self.flags[order]], sizes, generator)
 
     def ratio(self, flags: Tensor, contributions: Tensor) -> Tensor:

@@ -11,8 +11,10 @@ import os
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from fastai.callback.core import CancelTrainException, CancelValidException
+from fastai.callback.schedule import ParamScheduler
 from fastai.callback.training import GradientAccumulation
 from torch import Tensor, nn
 
@@ -165,6 +167,10 @@ class PeerPickingCallback(ReweightCallback):
             self.ensemble.tallies = {name: Tally(**sums) for name, sums in state["tallies"].items()}
         self._replaying = False
 
+    def _scheduled_rates(self) -> list[Any]:
+        schedules = [cb.scheds.get("lr") for cb in self.learn.cbs if isinstance(cb, ParamScheduler)]
+        return [np.asarray(rate(0.5)).tolist() for rate in schedules if rate is not None]
+
     def _describe_run(self) -> dict[str, Any]:
         items, learn = self.task.train.items, self.learn
         identity = repr((items.keys, items.labels.tolist(), None if items.prints is None else items.prints.tolist()))
@@ -174,7 +180,7 @@ class PeerPickingCallback(ReweightCallback):
             "model": [list(p.shape) for p in learn.model.parameters()],
             "settings": [self.eta, self.ascent, self.peer, self.picking, self.score_every, self.ensemble.average],
             "batches": [len(self.task.train.dl), self.ranks.size, accumulation],
-            "learning rate": [float(group["lr"]) for group in learn.opt.hypers],
+            "learning rate": [float(group["lr"]) for group in learn.opt.hypers] + self._scheduled_rates(),
         }
 
 # %% ../../nbs/callback/peers.ipynb #3464fe46

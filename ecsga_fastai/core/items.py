@@ -19,7 +19,7 @@ class Items:
     "The identity of each item of a data set, in its order."
 
     labels: Tensor  # Class numbers
-    kind: str = "position"  # What the keys are: "path", "row" or "position"
+    kind: str = "position"  # What the keys are: "path", "row" (a table's index), "line" (of a file) or "position"
     keys: list[Any] | None = None  # Strings or whole numbers; None for positions
     vocab: list[str] | None = None  # Class names
     prints: Tensor | None = None  # A 64-bit fingerprint of each item's content

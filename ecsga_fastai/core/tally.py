@@ -26,6 +26,7 @@ class Reading:
     top: Tensor  # (items,): the most probable class, models averaged
     p_top: Tensor  # (items,): its probability
     probs: Tensor | None = None  # (items, classes): all probabilities, models averaged
+    margin: Tensor | None = None  # (items,): the label's logit less that of its rival, models averaged
 
 # %% ../../nbs/core/tally.ipynb #fccd5bf3
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import torch
 from fastai.learner import ValueMetric
 from torch import Tensor
 
-from ..core.plans import cut
+from ..core.plans import batch_sizes, cut
 from .loaders import draw, longest_first, serve, text_lengths
 from .losses import Batch, output_of
 from .passes import device_of, diverged, slipped
@@ -26,6 +26,8 @@ class ReweightCallback(TrainingOnlyCallback):
 
     order, run_valid = -1, False
     columns: tuple[str, ...] = ()  # Extra columns of the training table, filled by `column_values`
+    only: Tensor | None = None  # True for the items to train on, where some are held out
+    known_task: Task | None = None  # Spares a second look at data that has been inspected already
     task: Task
     ranks = Ranks()
     _inspected = _active = _trained = False
@@ -76,7 +78,7 @@ class ReweightCallback(TrainingOnlyCallback):
                 f"{self} and {others[0]} both rewrite the loss. Score with one learner and train a fresh one, "
                 "or remove one callback with `learn.remove_cb`."
             )
-        self.task, self.ranks = inspect_learner(self.learn), Ranks.of(self.learn)
+        self.task, self.ranks = self.known_task or inspect_learner(self.learn), Ranks.of(self.learn)
         self._device = device_of(self.learn.model)
         self._labels = self.task.train.items.labels.to(self._device)
         self.prepare()
@@ -85,6 +87,9 @@ class ReweightCallback(TrainingOnlyCallback):
     def _plan_epoch(self) -> None:
         dl, (rank, size) = self.task.train.dl, (self.ranks.rank, self.ranks.size)
         order, sizes, seed = draw(dl, size)
+        if self.only is not None:
+            order = order[self.only[order]]
+            sizes = batch_sizes(len(order), sizes[0] // size, True, size)
         plan = self.deal(order, sizes, torch.Generator().manual_seed(seed))
         if size > 1:
             plan = list(self.ranks.first(torch.cat(plan)).split([len(row) for row in plan]))

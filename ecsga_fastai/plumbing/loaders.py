@@ -99,6 +99,8 @@ def serve(dl: Any, plan: list[Tensor], seed: int = 0, **changes: Any) -> Any:
             )
     kept = "num_workers collate_fn pin_memory timeout worker_init_fn multiprocessing_context prefetch_factor"
     options = {name: getattr(dl, name) for name in kept.split()}
+    if changes.get("num_workers") == 0:
+        options |= {"num_workers": 0, "timeout": 0, "multiprocessing_context": None, "prefetch_factor": None}
     rows = [row.tolist() for row in plan]
     return torch_data.DataLoader(
         dl.dataset, batch_sampler=rows, generator=torch.Generator().manual_seed(seed), **options
@@ -125,19 +127,18 @@ def clean_batches(
     dl: Any,
     rows: Tensor | None = None,  # Which items; all if None
     like: Any = None,  # A validation loader, whose transforms are used in place of those of `dl`
-    bs: int | None = None,  # Twice that of `dl` if None, as there are no gradients to store
 ) -> Iterator[tuple[Tensor, Any]]:
     "The indices and content of unaugmented batches that hold each of `rows` once."
     rows = torch.arange(len(dl.dataset)) if rows is None else rows
-    if not len(rows):
-        return
-    lengths, changes = text_lengths(dl), {}
-    plan = list(longest_first([rows], lengths)[0].split(bs or 2 * batch_size(dl)))
+    lengths, changes, parts = text_lengths(dl), {}, [rows] if len(rows) else []
+    if lengths is not None:  # Padding changes the output of fastai's text classifier, so batch equal lengths only
+        parts = [rows[lengths[rows] == length] for length in lengths[rows].unique()]
     if isinstance(dl, TfmdDL):
         if (view := _as_validation(dl.dataset)) is not dl.dataset:
             changes = {"dataset": view} | ({} if lengths is None else {"val_res": dl.res})
         if isinstance(like, TfmdDL):
             changes |= {name: getattr(like, name) for name in ("after_item", "before_batch", "after_batch")}
-    if len(plan) == 1 and isinstance(dl, DataLoader):
-        changes["num_workers"] = 0
-    yield from zip(plan, serve(dl, plan, **changes))
+    for part in parts:
+        plan = list(part.split(2 * batch_size(dl)))  # There are no gradients to store, so there is room
+        few = {"num_workers": 0} if len(plan) < 4 else {}
+        yield from zip(plan, serve(dl, plan, **changes, **few))

@@ -81,12 +81,16 @@ def read_models(
     keep_probs: bool = False,  # Keep all probabilities even where there are many classes
     rows: Tensor | None = None,  # Read only these items; the others get zeros
     forward: Callable[[list[Any]], list[Any]] | None = None,  # Gives all models' outputs; by default each runs alone
+    rivals: Tensor | None = None,  # A class for each item; if given, the label's margin over it is read too
 ) -> Reading:
     "What `models` make of the items of `source`."
     ranks, n, device = Ranks.of(learn), len(source.items), device_of(learn.model)
     width = n_classes if keep_probs or n_classes <= MAX_TABLE_CLASSES else 0
     p_label, p_top, probs = (torch.zeros(n, *size, device=device) for size in ([len(models)], [], [width]))
-    top = torch.zeros(n, dtype=torch.int64, device=device)
+    top, margin = (
+        torch.zeros(n, dtype=torch.int64, device=device),
+        torch.zeros(0 if rivals is None else n, device=device),
+    )
     share = (torch.arange(n) if rows is None else rows)[ranks.rank :: ranks.size]
     ranks.copy_first(buffer for model in models for buffer in model.buffers())
     with kept_rng(), evaluating(*models), ExitStack() as precision:
@@ -95,12 +99,17 @@ def read_models(
                 precision.enter_context(autocast)
         for idx, inputs, target in source.batches(learn, share):
             outputs = forward(inputs) if forward else [model(*inputs) for model in models]
-            p = torch.stack([class_logits(output_of(raw)) for raw in outputs], 1).softmax(2)
+            logits = torch.stack([class_logits(output_of(raw)) for raw in outputs], 1)
+            p, y, each = logits.softmax(2), target.reshape(-1).long(), torch.arange(len(idx), device=device)
+            if rivals is not None:
+                margin[idx] = (logits[each, :, y] - logits[each, :, rivals[idx].to(device)]).mean(1)
             idx, mean = idx.to(device), p.mean(1)
-            p_label[idx] = p[torch.arange(len(p), device=device), :, target.reshape(-1).long()]
+            p_label[idx] = p[each, :, y]
             p_top[idx], top[idx] = mean.max(1)
             probs[idx] = mean[:, :width]
-    p_label, top, p_top, probs = (ranks.sum(t).cpu() if t.numel() else t for t in (p_label, top, p_top, probs))
+    p_label, top, p_top, probs, margin = (
+        ranks.sum(t).cpu() if t.numel() else t for t in (p_label, top, p_top, probs, margin)
+    )
     if not p_label.isfinite().all():
         raise diverged()
-    return Reading(p_label, top, p_top, probs if width else None)
+    return Reading(p_label, top, p_top, probs if width else None, None if rivals is None else margin)

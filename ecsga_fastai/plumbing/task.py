@@ -53,7 +53,7 @@ def inspect_learner(learn: Learner) -> Task:
     if not len(dl):
         raise ValueError(f"The {len(labels)} training items make no full batch. Use a smaller batch size.")
     with kept_rng(), evaluating(model):
-        [(_, inputs, target)] = train.batches(learn, torch.arange(min(2, len(labels))))
+        _, inputs, target = list(train.batches(learn, torch.arange(min(2, len(labels)))))[0]
         output = output_of(model(*inputs))
         if output.ndim > 2:
             raise unsupported(f"segmentation or sequence labelling (the output has shape {tuple(output.shape)})")

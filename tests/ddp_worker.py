@@ -1,0 +1,61 @@
+"""Run by test_distributed.py in each of two processes, and alone as the reference."""
+
+import sys
+
+import torch
+from fastai.callback.core import Callback
+from fastai.optimizer import SGD
+from fastai.torch_core import num_distrib, rank_distrib, set_seed
+from helpers import learner, net, shortcut_data, tabular_case, weights_of
+
+from ecsga_fastai import GradientAlignmentCallback, GroupMetric, PeerPickingCallback, debias
+
+
+def fit(make, n, bs, n_epoch, together):
+    x, y, flags = shortcut_data(n, 3, rho=0.8)
+    set_seed(0)
+    model, twin, seen = net(6, 3), net(6, 3), []
+    cb = PeerPickingCallback(0.9, twin=twin) if make == "peers" else GradientAlignmentCallback(flags)
+    if make == "peers" and n_epoch > 1:  # Here each process starts with a twin of its own
+        set_seed(rank_distrib())
+        cb = PeerPickingCallback(checkpoint=f"{sys.argv[1]}/checkpoint{num_distrib()}.pt")
+    spy = Callback(before_batch=lambda s: s.training and seen.append([int((x == a).all(1).nonzero()) for a in s.xb[0]]))
+    learn = learner(x, y, cb, spy, bs=bs, model=model, opt_func=SGD, metrics=GroupMetric(flags[:40]))
+    learn.dls.train.drop_last = False
+    with together(learn):
+        learn.fit(n_epoch, 0.5)
+    found = {"weights": weights_of(model), "seen": seen, "flags": flags, "metric": learn.recorder.values[-1][2]}
+    if make == "peers":
+        found |= {"scores": cb.scores.values, "twin": weights_of(cb.twin.model)}
+    return found | {"metric alone": learn.validate()[1]}
+
+
+def main():
+    from fastai.distributed import DistributedDL
+
+    def broadcast(self, idxs, rank):  # fastai's own sends the indices through CUDA
+        idxs = torch.tensor(idxs)
+        torch.distributed.broadcast(idxs, rank)
+        return idxs.tolist()
+
+    DistributedDL._broadcast = broadcast
+    together, size = lambda learn: learn.distrib_ctx(sync_bn=False, cpu=True), max(num_distrib(), 1)
+    found = {}
+    for make in ("peers", "align"):
+        found[make, "step"] = fit(make, 48, 48 // size, 1, together)
+        found[make, "odd"] = fit(make, 77, 16 // size, 2, together)
+    if size > 1:
+        learn, peers = tabular_case(None, 0).learn, PeerPickingCallback()
+        with together(learn):
+            learn.fit(2, cbs=peers)
+        found["tabular"] = peers.scores.values
+        set_seed(rank_distrib())
+        learn = learner(*shortcut_data(800)[:2], bs=16)
+        with together(learn):
+            result = debias(learn, 4, 1e-2)
+        found["debias"] = (result.verdict, result.scores.values, weights_of(learn.model))
+    torch.save(found, f"{sys.argv[1]}/{size}-{rank_distrib()}.pt")
+
+
+if __name__ == "__main__":
+    main()
