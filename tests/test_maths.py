@@ -45,7 +45,7 @@ def test_ratio(seed, n, gamma):
     torch.manual_seed(seed)
     p, flags = torch.rand(n) * 0.98 + 0.01, torch.arange(n) % 3 == 0
     sums = [sum(1 - p[i].item() for i in range(n) if flags[i] == side) for side in (True, False)]
-    found = alignment_ratio(gradient_contributions(p.log(), flags), gamma)
+    found = alignment_ratio(gradient_contributions(p.log(), flags.long()), gamma)
     assert found.item() == pytest.approx(sums[0] / (gamma * sums[1]), rel=1e-4)
 
 

@@ -7,7 +7,7 @@ __all__ = ['Findings', 'investigate']
 
 # %% ../../nbs/auto/investigate.ipynb #dbb103a1
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from fastai.learner import Learner
@@ -52,37 +52,45 @@ def _count(scores: BiasScores, items: Items) -> Evidence:
     return Evidence(len(scores), by_class, int(((scores.values > 0.2) & ~flags).sum()))
 
 # %% ../../nbs/auto/investigate.ipynb #7a06f9e6
-def _gentle(folds: CrossFit, scores: BiasScores, ranks: Ranks) -> tuple[Recipe, HeldOut]:
-    probe, flags = Recipe("corrected", 1 / 3), scores.values >= 0.8
-    rows = ranks.first(flags | (torch.rand(len(flags)) < max(0.2, 2000 / len(flags))))
+def _gentle(folds: CrossFit, scores: BiasScores) -> tuple[Recipe, HeldOut]:
+    probe, flags = Recipe("corrected", 1 / 3), scores.flags()
+    sampled = (scores.values < 0.8) & (torch.rand(len(flags)) < max(0.2, 2000 / len(flags)))
+    rows = Ranks.of(folds.bench.template).first(flags | sampled)
     curve = [HeldOut.of(right, flags[rows]) for right in folds.by_epoch(probe, scores, rows)]
     best = max(range(len(curve)), key=lambda epoch: curve[epoch].mean)
     return Recipe("corrected", 2 * probe.rate * (best + 1) / len(curve)), curve[best]
 
-# %% ../../nbs/auto/investigate.ipynb #6ae666dd
+# %% ../../nbs/auto/investigate.ipynb #2eae2a71
+def _test(folds: CrossFit, scores: BiasScores, evidence: Evidence) -> Findings:
+    "Cross-fit plain and aligned training, and weigh what they show."
+    labels, flags, guesses = folds.bench.task.train.items.labels, scores.flags(), cast(Tensor, scores.predicted)
+    aligned, plain = folds.predict(ALIGNED, scores), folds.predict(PLAIN, scores)
+    learnt, error = learnt_beyond_chance(labels, guesses, flags, aligned.top)
+    evidence = replace(evidence, learnt=learnt, learnt_error=error, plain=HeldOut.of(plain.top == labels, flags))
+    # Only a model free of the shortcut can judge labels; where there is none, the plain one is the more accurate.
+    suspect = suspect_labels(labels, guesses, flags, plain if evidence.verdict == "none" else aligned)
+    if retested := evidence.verdict == "shortcut" and bool(suspect.sum() > flags.sum() / 5):
+        aligned = folds.predict(ALIGNED, replace(scores, suspect=suspect))
+        suspect = suspect_labels(labels, guesses, flags, aligned)
+    before, after = (HeldOut.of((reading.top == labels)[~suspect], flags[~suspect]) for reading in (plain, aligned))
+    evidence = replace(evidence, n_suspect=int(suspect.sum()), plain=before, debiased=after)
+    found = Findings(
+        replace(scores, suspect=suspect), evidence, ALIGNED, folds, {PLAIN: plain.top, ALIGNED: aligned.top}
+    )
+    if evidence.verdict == "shortcut" and after.flagged < 2 / 3 and not retested:
+        gentle, held_out = _gentle(folds, found.scores)
+        if held_out.mean > after.mean:
+            return replace(found, recipe=gentle, evidence=replace(evidence, debiased=held_out))
+    return found
+
+
 def investigate(learn: Learner, n_epoch: int, lr: Any = None) -> Findings:
     "Score the training items and test for a shortcut, leaving `learn` as it was."
-    bench, ranks = Workbench.of(learn, cache=True), Ranks.of(learn)
+    bench = Workbench.of(learn, cache=True)
     # Heads on cached features are cheap enough to be given the time that they need.
     scores = settled_scores(bench, max(n_epoch, 20) if bench.cached else n_epoch, lr)
-    items, flags, guesses = bench.task.train.items, scores.flags(), scores.predicted
-    evidence, folds = _count(scores, items), CrossFit(bench, ranks.first(halve(items.labels, flags)), n_epoch, lr)
-    if guesses is None or min(flags.sum(), (~flags).sum()) < MIN_FLAGGED:
-        return Findings(replace(scores, suspect=torch.zeros_like(flags)), evidence, ALIGNED, folds, {})
-
-    aligned, plain = folds.predict(ALIGNED, scores), folds.predict(PLAIN, scores)
-    learnt, error = learnt_beyond_chance(items.labels, guesses, flags, aligned.top)
-    held_out, plain_held_out = (HeldOut.of(reading.top == items.labels, flags) for reading in (aligned, plain))
-    evidence = replace(evidence, learnt=learnt, learnt_error=error, plain=plain_held_out, debiased=held_out)
-    # Only a model free of the shortcut can judge labels; where there is none, the plain one is the more accurate.
-    suspect = suspect_labels(items.labels, guesses, flags, plain if evidence.verdict == "none" else aligned)
-    scores, evidence, recipe = (
-        replace(scores, suspect=suspect),
-        replace(evidence, n_suspect=int(suspect.sum())),
-        ALIGNED,
-    )
-    if evidence.verdict == "shortcut" and (aligned.top == items.labels)[scores.flags()].float().mean() < 2 / 3:
-        gentle, gentle_held_out = _gentle(folds, scores, ranks)
-        if gentle_held_out.mean > held_out.mean:
-            recipe, evidence = gentle, replace(evidence, debiased=gentle_held_out)
-    return Findings(scores, evidence, recipe, folds, {PLAIN: plain.top, ALIGNED: aligned.top})
+    items, flags = bench.task.train.items, scores.flags()
+    folds = CrossFit(bench, Ranks.of(learn).first(halve(items.labels, flags)), n_epoch, lr)
+    if min(flags.sum(), (~flags).sum()) < MIN_FLAGGED:
+        return Findings(replace(scores, suspect=torch.zeros_like(flags)), _count(scores, items), ALIGNED, folds, {})
+    return _test(folds, scores, _count(scores, items))

@@ -13,7 +13,6 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from ..data.public import adult, bar_features, marked, sst2
 from fastai.learner import Learner
 from torch import Tensor, nn
 
@@ -21,6 +20,7 @@ from ..core.groups import group_accuracy
 from ..data.biased import deal_bias
 from ..data.colored import colored_digits, colored_mnist, colour
 from ..data.mnist import read_mnist
+from ..data.public import adult, bar_features, marked, sst2
 from ..models import mlp
 from ..tensors import fused_adam, tensor_dls
 
@@ -90,7 +90,7 @@ def census(data_dir: Path, seed: int, cut: bool) -> Case:
     def accuracy(learn: Learner) -> float:
         return group_accuracy(*learn.get_preds(dl=dls.test_dl(test, bs=4096)), test["sex"])["unbiased"]
 
-    return Case(partial(tabular_learner, dls), accuracy, 10)
+    return Case(partial(tabular_learner, dls), accuracy, 10 if cut else 4)  # About as many steps either way
 
 
 def sentences(data_dir: Path, seed: int, rho: float) -> Case:

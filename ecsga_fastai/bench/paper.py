@@ -41,7 +41,8 @@ def _accuracies(learn: Learner) -> dict[str, Any]:
     return {"last": by_epoch[-1], "best": max(by_epoch)}
 
 
-def _run(data: BiasedData, seed: int, scoring: int, epochs: int) -> dict[str, Any]:
+def _run(data_dir: Path, seed: int, scoring: int, epochs: int) -> dict[str, Any]:
+    data = colored_mnist(data_dir / "mnist", 0.98)
     set_seed(seed)
     if not scoring:
         return _accuracies(paper_fit(data, epochs, []))
@@ -68,7 +69,7 @@ def paper_table(rows: list[dict[str, Any]]) -> str:
 
 def bench_paper(data_dir: Path, results: Results) -> str:
     "Run what `results` lacks, and return the table."
-    data = colored_mnist(data_dir / "mnist", 0.98)
+
     runs = [(seed, scoring, 15) for seed in range(3) for scoring in (10, 0)] + [(0, 50, 200)]
     names = ("seed", "scoring", "epochs")
-    return paper_table([results.run(dict(zip(names, run)), partial(_run, data, *run)) for run in runs])
+    return paper_table([results.run(dict(zip(names, run)), partial(_run, data_dir, *run)) for run in runs])

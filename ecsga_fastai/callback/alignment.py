@@ -8,9 +8,9 @@ __all__ = ['GradientAlignmentCallback']
 # %% ../../nbs/callback/alignment.ipynb #379a0a8d
 from typing import Any
 
-from .correction import LogitCorrection
 from torch import Tensor
 
+from .correction import LogitCorrection
 from .flags import FlagsCallback
 from ..core.alignment import alignment_ratio, default_gamma
 from ..core.checks import check_range
@@ -39,7 +39,7 @@ class GradientAlignmentCallback(FlagsCallback):
         self._gamma = self.gamma or default_gamma(self.task.n_classes)
         self._correct = LogitCorrection(self, self.correction) if self.correction and self.has_both else None
 
-    def ratio(self, flags: Tensor, contributions: Tensor) -> Tensor:
+    def ratio(self, contributions: Tensor) -> Tensor:
         return alignment_ratio(contributions, self._gamma)
 
     def batch_loss(self, batch: Batch) -> Tensor:

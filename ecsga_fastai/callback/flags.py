@@ -79,7 +79,8 @@ class FlagsCallback(ReweightCallback):
             self.flags = dls.pseudo_labels
         self.left_out = torch.zeros_like(self.flags) if self.scores.suspect is None else self.scores.suspect
         self.left_out = self.left_out if self.only is None else self.left_out | ~self.only
-        self._flags = self.flags.to(self._device)
+        self._flags = self.flags.to(self._device, torch.int64)
+        self._one = torch.ones((), device=self._device)
         self.has_both = len(self.flags[~self.left_out].unique()) == 2
         if not self.has_both:
             which, change = ("Every", "Raise") if self.flags.any() else ("No", "Lower")
@@ -102,16 +103,15 @@ class FlagsCallback(ReweightCallback):
             flagged = (self.flags & ~self.left_out).nonzero().flatten()
         return stratify(flagged, order[~self.flags[order]], sizes, generator)
 
-    def ratio(self, flags: Tensor, contributions: Tensor) -> Tensor:
+    def ratio(self, contributions: Tensor) -> Tensor:
         "The weight of an unflagged sample, where a flagged one has 1."
-        return contributions.new_ones(())
+        return self._one
 
     def weights(self, batch: Batch) -> Tensor:
-        flags = self._flags[batch.idx]
+        flags = self._flags.index_select(0, batch.idx)
         raw = self.ranks.sum(gradient_contributions(batch.log_p, flags))
         # A batch without flagged samples, or with only perfectly fitted ones, has nothing to be aligned with.
-        r = self.ratio(flags, raw).clamp(min=1e-30) if self.has_both else raw.new_ones(())
-        weights = torch.where(flags, 1.0, r)
-        scale = self.ranks.mean(weights)
-        self._trace.add(torch.stack([*raw, raw[0] * r / scale, raw[1] / scale]))
-        return weights / scale
+        pair = torch.stack([self.ratio(raw).clamp(min=1e-30) if self.has_both else self._one, self._one])
+        pair /= self.ranks.mean(pair.index_select(0, flags))
+        self._trace.add(torch.cat([raw, raw * pair]))
+        return pair.index_select(0, flags)

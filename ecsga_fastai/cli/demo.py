@@ -11,11 +11,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from . import output
-from .audit import summary
-from ..report.drawing import ALIGNED, CONFLICTING, GREY, figure, png
-from ..report.interpret import BiasInterpretation
-from ..report.page import Comparison, Extras, render_report
 from fastai.learner import Learner
 from fastai.torch_core import set_seed
 from matplotlib.figure import Figure
@@ -25,12 +20,17 @@ from ..auto.debias import result_of
 from ..auto.investigate import investigate
 from ..auto.workbench import Workbench
 from ..callback.alignment import GradientAlignmentCallback
+from . import output
+from .audit import summary
 from ..core.groups import group_accuracy
 from ..data.biased import Split
 from ..data.colored import colored_digits, colored_mnist
 from ..models import mlp
 from ..plumbing.passes import device_of
 from ..plumbing.state import evaluating
+from ..report.drawing import ALIGNED, CONFLICTING, GREY, figure, png
+from ..report.interpret import BiasInterpretation
+from ..report.page import Comparison, Extras, render_report
 from ..tensors import fused_adam
 
 # %% ../../nbs/cli/demo.ipynb #37fa5498
@@ -53,7 +53,7 @@ def _mosaic(images: list[list[Tensor]], blank: Tensor) -> np.ndarray:
 def demo_picture(train: Split, interp: BiasInterpretation, accuracy: pd.DataFrame) -> Figure:
     "Aligned samples, top-scored samples, and each model's accuracy by group."
     pairs = [interp._extremes(digit, 4) for digit in range(10)]
-    titles = ("Lowest scores: each digit has its colour", "Highest scores: the exceptions, found without labels")
+    titles = ("Lowest scores: each digit has its colour", "Highest scores: the exceptions, found by the peers")
     with figure(10, 4.2) as fig:
         axes = fig.subplot_mosaic("ac;bc", width_ratios=[1.05, 1])
         for side, name in enumerate("ab"):

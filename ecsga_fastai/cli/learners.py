@@ -123,7 +123,9 @@ def _texts(data: UserData, arch: str) -> Setup:
         first = nn.Sequential(nn.BatchNorm1d(width), nn.Linear(width, 64))
     head = nn.Sequential(first, nn.ReLU(), nn.Linear(64, 64), nn.ReLU(), nn.Linear(64, n_classes))
     whole = Learner(
-        _raw_dls(data, read.__call__, (str,), num_workers=0), nn.Sequential(body, head), CrossEntropyLossFlat()
+        _raw_dls(data, lambda text: read(text), (str,), num_workers=0),
+        nn.Sequential(body, head),
+        CrossEntropyLossFlat(),
     )
     return _on_tensors(data, whole, body, head)
 

@@ -12,17 +12,16 @@ from torch import Tensor
 # %% ../../nbs/core/alignment.ipynb #b1409331
 def gradient_contributions(
     log_p: Tensor,  # (batch,): log-probability of each sample's label
-    flags: Tensor,  # (batch,): True for a conflicting sample
-    weights: Tensor | None = None,
+    flags: Tensor,  # (batch,): 1 for a conflicting sample, else 0, as whole numbers
 ) -> Tensor:  # (2,): unflagged, flagged
     "The summed L1 norms of the two groups' logit gradients."
-    norms = torch.expm1(log_p.detach()).mul_(-2 if weights is None else -2 * weights)
-    return torch.stack([~flags, flags]).mul(norms).sum(1)
+    return log_p.new_zeros(2).index_add_(0, flags, log_p.expm1(), alpha=-2)
 
 # %% ../../nbs/core/alignment.ipynb #a8040912
 def alignment_ratio(contributions: Tensor, gamma: float) -> Tensor:
     "The weight r of an unflagged sample, where a flagged one has 1."
-    return contributions[1] / (gamma * contributions[0] + 2e-10)
+    unflagged, flagged = contributions.unbind()
+    return flagged / (gamma * unflagged + 2e-10)
 
 # %% ../../nbs/core/alignment.ipynb #c02e2594
 def default_gamma(n_classes: int) -> float:

@@ -34,7 +34,7 @@ def learnt_beyond_chance(labels: Tensor, guesses: Tensor, flags: Tensor, preds: 
 class HeldOut:
     "A way of training, judged on items that it did not train on."
 
-    flagged: float  # Accuracy on flagged items
+    flagged: float  # Accuracy on flagged items, suspected wrong labels aside
     unflagged: float
     error: float  # The standard error of `flagged`
 
@@ -90,10 +90,12 @@ class Evidence:
             return "shortcut"
         if self.n_borderline > 0.2 * self.n_items:  # The peers have not settled on anything
             return "unclear"
-        if self.debiased is None:
+        if self.plain is None:
             return "none" if self.n_flagged < 3 else "unclear"
         only_noise = not self.signs[0] and self.learnt + 2 * self.learnt_error < 0.2 * self.n_flagged
-        only_hard = self.n_borderline > max(self.learnt, self.n_flagged / 2)
+        # Blurred scores alone could also mean a shortcut that the peers half saw, so there has to be more.
+        blurred = self.n_borderline > max(self.learnt, self.n_flagged / 2)
+        only_hard = blurred and (self.plain.flagged >= 0.4 or self.learnt < 0.25 * self.n_flagged)
         return "none" if only_noise or only_hard else "unclear"
 
     @property

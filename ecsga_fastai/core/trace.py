@@ -20,7 +20,8 @@ class Trace:
 
     def add(self, figures: Tensor) -> None:
         "Record one step."
-        self.sums = self.sums.to(figures.device)
+        if self.sums.device != figures.device:
+            self.sums = self.sums.to(figures.device)
         if self.steps == len(self.sums) * self.stride:
             merged = self.sums[0::2] + self.sums[1::2]
             self.sums, self.stride = torch.cat([merged, torch.zeros_like(merged)]), 2 * self.stride

@@ -58,6 +58,8 @@ def _as_western(data: bytes, line: int, notes: list[str]) -> str:
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     "The text in `data`. A guess is added to `notes`."
     encoding = encoding or _marked_encoding(data)
+    if encoding is None and b"\0" in data.rstrip(b"\0"):
+        encoding = "latin-1"  # Whatever this is, it is refused below
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError as error:

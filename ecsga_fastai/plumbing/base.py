@@ -97,23 +97,26 @@ class ReweightCallback(TrainingOnlyCallback):
         lengths = text_lengths(dl)
         shares = [longest_first([row[r::size] for row in plan], lengths) for r in range(size)]
         self.learn.dl = serve(dl, [row for share in shares for row in share], seed)
-        self._plan = torch.cat(shares[rank]).to(self._device).split([len(row) for row in shares[rank]])
-        self._slips = torch.zeros((), dtype=torch.int64, device=self._device)
+        mine, sizes = torch.cat(shares[rank]).to(self._device), [len(row) for row in shares[rank]]
+        self._plan = list(zip(mine.split(sizes), self._labels[mine].split(sizes)))
+        self._targets: dict[int, Tensor] = {}
 
     def after_loss(self) -> None:
         if not self._active:
             return
         learn = self.learn
-        idx, target = self._plan[learn.iter], learn.yb[0]
-        if target.numel() != len(idx):
-            raise slipped()
-        y = self._labels[idx]
-        # Counted on the device and read once an epoch, as reading it each step would make a GPU wait.
-        self._slips += (target.as_subclass(Tensor).view(-1) != y).sum()
-        if learn.iter == 0 and self._slips:
+        (idx, y), target = self._plan[learn.iter], learn.yb[0]
+        # The labels served are compared with the plan once an epoch, as doing it each step would make a GPU wait.
+        self._targets[learn.iter] = target
+        if target.numel() != idx.numel() or (learn.iter == 0 and self._count_slips()):
             raise slipped()
         loss = self.batch_loss(Batch(idx, y, output_of(learn.pred), target, self.task.loss))
         learn.loss, learn.loss_grad = loss.detach().clone(), self.total_loss(loss)
+
+    def _count_slips(self) -> Tensor:
+        pairs = [(t.as_subclass(Tensor).reshape(-1), self._plan[i][1]) for i, t in self._targets.items()]
+        served, planned = map(torch.cat, zip(*pairs)) if pairs else (self._labels, self._labels)
+        return (served != planned).sum()
 
     def total_loss(self, loss: Tensor) -> Tensor:
         "What is differentiated, given the `loss` that is logged."
@@ -124,7 +127,8 @@ class ReweightCallback(TrainingOnlyCallback):
             return
         self._active = False
         broken = ~torch.stack([p.detach().isfinite().all() for p in self.learn.model.parameters()]).all()
-        n_slips, n_broken = self.ranks.sum(torch.stack([self._slips, broken.long()]))
+        n_slips, n_broken = self.ranks.sum(torch.stack([self._count_slips(), broken.long()]))
+        self._plan, self._targets = [], {}
         if n_slips or n_broken:
             raise slipped() if n_slips else diverged()
         self.finish_epoch()

@@ -18,6 +18,11 @@ class TrainingOnlyCallback(Callback):
     # fastai searches the learner and the model on each assignment, to warn of shadowing; that costs every step.
     __setattr__ = object.__setattr__
 
+    def __call__(self, event_name: str) -> Any:
+        # It does the same search for each event that a callback does not handle.
+        handled = event_name == "after_fit" or hasattr(type(self), event_name)
+        return super().__call__(event_name) if handled else None
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         if self.learn is None:
             return object.__reduce_ex__(self, protocol)

@@ -10,8 +10,9 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from .samples import Samples
 from sklearn.feature_extraction.text import CountVectorizer
+
+from .samples import Samples
 
 # %% ../../nbs/report/clues.ipynb #d87adac5
 _COLUMNS = ["clue", "value", "label", "unflagged", "flagged", "gap"]
@@ -53,6 +54,8 @@ def find_clues(samples: Samples, labels: list, flags: np.ndarray, n: int = 10) -
         z = gaps / np.sqrt(pooled * (1 - pooled) * (1 / sizes.clip(1)).sum(1) + 1e-12)
         for c in np.flatnonzero((z > 2) & (sizes.min(1) >= 3)):
             found.append((clue, value, classes[c], *shares[c], gaps[c], z[c], gaps[c] * sizes[c, 1]))
+    if not found:
+        return pd.DataFrame(columns=_COLUMNS)
     table = pd.DataFrame(found, columns=[*_COLUMNS, "z", "weight"])
     table = table[table["z"] > np.sqrt(2 * np.log(max(tried, 2))) + 0.5]
     table = table.sort_values("gap", ascending=False, kind="stable").drop_duplicates(["clue", "label"])

@@ -17,12 +17,12 @@ from typing import Any
 
 import jinja2
 import pandas as pd
-from .drawing import png
-from .interpret import BiasInterpretation
 from fastai.data.core import DataLoaders
 
 from ..core.explain import HEADLINES
 from ..core.files import write_atomically
+from .drawing import png
+from .interpret import BiasInterpretation
 
 # %% ../../nbs/report/page.ipynb #28359927
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ def _held_out(figures: Any) -> list[Comparison]:
     columns = {
         name: [each.flagged, each.unflagged] for name in ("plain", "debiased") if (each := getattr(figures, name))
     }
-    counts = [figures.n_flagged, figures.n_items - figures.n_flagged]
+    counts = [figures.n_flagged - figures.n_suspect, figures.n_items - figures.n_flagged]
     remark = "Each item was predicted by a model that trained on the other half of the data."
     return [
         Comparison(

@@ -1,0 +1,61 @@
+# `make demo` and `make test` set up .venv by themselves.
+PYTHON ?= python3
+BIN := .venv/bin
+BENCH := $(BIN)/python -m ecsga_fastai.bench --results $(or $(RESULTS),bench-out)
+export PATH := $(CURDIR)/$(BIN):$(PATH)
+
+.PHONY: demo test lint drift notebooks pytest export bench bench-slow bench-paper bench-speed bench-safety bench-accuracy
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: settings.ini | $(BIN)/python
+	$(BIN)/python -m pip install -e .
+	touch $@
+
+.venv/installed-dev: settings.ini | $(BIN)/python
+	$(BIN)/python -m pip install -e '.[dev]'
+	touch $@ .venv/installed
+
+demo: .venv/installed
+	$(BIN)/ecsga demo
+
+test: lint drift notebooks pytest
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Exports a copy, so that it works on uncommitted changes and overwrites nothing.
+drift: .venv/installed-dev
+	copy=$$(mktemp -d) && trap 'rm -rf "$$copy"' EXIT && cp -R nbs ecsga_fastai pyproject.toml "$$copy" \
+	&& (cd "$$copy" && nbdev-export) && diff -ru -x __pycache__ ecsga_fastai "$$copy/ecsga_fastai" \
+	|| { echo "The package differs from the notebooks. Run 'make export'."; exit 1; }
+
+notebooks: .venv/installed-dev
+	ECSGA_SMALL=1 OMP_NUM_THREADS=1 MPLBACKEND=Agg $(BIN)/nbdev-test --n-workers 0
+
+pytest: .venv/installed-dev
+	$(BIN)/pytest -n 2 --dist loadgroup
+
+export: .venv/installed-dev
+	$(BIN)/ruff format nbs
+	$(BIN)/nbdev-export
+
+bench: bench-slow bench-paper bench-speed bench-safety bench-accuracy
+
+bench-slow: .venv/installed-dev
+	$(BIN)/pytest -m slow
+
+bench-paper: .venv/installed
+	$(BENCH) paper
+
+bench-speed: .venv/installed
+	$(BENCH) speed scaling
+
+bench-safety: .venv/installed
+	$(BENCH) safety unseen
+
+bench-accuracy: .venv/installed
+	$(BENCH) accuracy

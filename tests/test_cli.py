@@ -1,0 +1,144 @@
+"""The command line, end to end."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import image_dls, run_python, write_images
+
+from ecsga_fastai import BiasScores, attach_pseudo_labels
+from ecsga_fastai.cli.main import main
+from ecsga_fastai.data.public import adult, marked, sst2
+
+
+@pytest.fixture
+def ecsga(capsys):
+    def run(*args):
+        status = main([*map(str, args), "--json"])
+        out, err = capsys.readouterr()
+        assert status == 0, err
+        return json.loads(out)
+
+    return run
+
+
+def predict(**items):
+    "The classes from exported learners, in a process that cannot import this package."
+    code = "import sys; sys.modules['ecsga_fastai'] = None\nfrom fastai.learner import load_learner\n"
+    code += "import pandas as pd; from pathlib import Path\n"
+    for out, item in items.items():
+        code += f"learn = load_learner('{out}/model.pkl'); learn.remove_cb(learn.progress)\n"
+        code += f"for x in {item}: y = learn.predict(x); print(learn.dls.vocab[int(y[1])])\n"
+    return run_python("-c", code).splitlines()
+
+
+def shop(n=800):
+    rng = np.random.default_rng(0)
+    y = rng.integers(0, 2, n)
+    site = np.where(rng.random(n) < 0.93, y, 1 - y)
+    table = pd.DataFrame({"id": [f"={i}+1" for i in range(n)], "c": np.array(["north", "@south"])[site]})
+    table = table.assign(items=site * 5.0 + rng.normal(0, 0.1, n), size=y + rng.normal(0, 0.4, n))
+    table.loc[::50, "size"] = np.nan
+    text = table["c"] + " " + table["c"] + "ern " + np.array(["awful", "lovely"])[y]
+    return table.assign(text=text, kind=np.array(["NA", "-good"])[y])
+
+
+def test_train_on_a_table_a_text_column_and_a_folder(ecsga, tmp_path):
+    shop().to_csv("shop.csv", index=False)
+    found = ecsga("train", "shop.csv", "--label", "KIND", "--ignore", "text", "--group", "c", "--out", "table")
+    assert found["verdict"] == "shortcut" and set(found["clues"][:2]) == {"c", "items"}
+    by_group = found["accuracy"]["By c"]
+    assert by_group["debiased"]["worst group"] > by_group["plain"]["worst group"] + 0.2
+    with open("table/scores.csv", encoding="utf-8-sig", newline="") as file:
+        header, *rows = csv.reader(file)
+    assert header[:4] == ["item", "label", "score", "conflicting"] and len(rows) == 800 and rows[0][0] == "2"
+    assert not any(cell.startswith(("=", "+", "-", "@")) for row in rows for cell in row)
+    assert {row[1] for row in rows} == {"NA", "'-good"}
+
+    ecsga("train", "shop.csv", "--label", "kind", "--text", "text", "--out", "text", "--epochs", 4)
+    write_images(tmp_path / "pics/train", 24), write_images(tmp_path / "pics/test", 6)
+    (tmp_path / "pics/train/class 0/broken.jpg").write_text("oops")
+    found = ecsga("train", "pics", "--out", "photos", "--epochs", 2, "--size", 32)
+    assert "worst class" in found["accuracy"]["Held-out folder"]["plain"]
+    assert found["skipped"][0]["item"] in Path("photos/skipped.csv").read_text()
+    (tmp_path / "pics/train/class 0/broken.jpg").unlink()
+    attach_pseudo_labels(
+        image_dls(tmp_path / "pics/train", splitter=lambda o: (range(24), [0])), "photos/scores.safetensors"
+    )
+
+    classes = predict(
+        table="[pd.Series({'c': 'north', 'items': 0.0, 'size': s}) for s in (-1.0, 2.0)]",
+        text="['north northern awful', '@south @southern lovely']",
+        photos="['pics/test/class 0/0.png', Path('pics/test/class 0/0.png')]",
+    )
+    assert classes[:4] == ["NA", "-good"] * 2 and classes[4] == classes[5] and classes[4].startswith("class")
+
+
+def test_the_same_seed_gives_the_same_scores_and_results_are_not_overwritten(ecsga, capsys):
+    shop(100).to_csv("shop.csv", index=False)
+    args = ["audit", "shop.csv", "--label", "kind", "--out", "out", "--epochs", "2"]
+    ecsga(*args)
+    first = BiasScores.load("out/scores.safetensors").values.tolist()
+    assert main([*args, "--seed", "1"]) == 2 and "--overwrite" in capsys.readouterr().err
+    ecsga(*args, "--overwrite")
+    assert BiasScores.load("out/scores.safetensors").values.tolist() == first
+
+
+@pytest.mark.parametrize(
+    ("cause", "args"),
+    [
+        ("no file or folder", "audit missing.csv --label kind --out out"),
+        ("no column 'price'", "audit shop.csv --label kind --group price --out out"),
+        ("can be written", "audit shop.csv --label kind --out shop.csv"),
+        ("--arch is for images", "train shop.csv --label kind --arch resnet18 --out out"),
+        ("takes a timm name", "train pics --arch nonet --out out"),
+        ("options are for tables", "audit pics --label kind --out out"),
+        ("one folder of images for each class", "audit empty --out out"),
+        ("four idx files", "demo --mnist pics"),
+    ],
+)
+def test_mistakes_get_a_message_and_leave_nothing(cause, args, capsys, tmp_path):
+    shop(40).to_csv("shop.csv", index=False)
+    write_images(tmp_path / "pics", 9), Path("empty").mkdir()
+    assert main(args.split()) == 2
+    assert cause in capsys.readouterr().err and len(list(tmp_path.iterdir())) == 3
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_demo_gains_twelve_points(ecsga, seed):
+    found = ecsga("demo", "--seed", seed)
+    plain, aligned = (column["mean of groups"] for column in found["accuracy"]["Test digits"].values())
+    assert aligned >= plain + 0.12 and found["verdict"] == "shortcut"
+    assert all(Path(file).stat().st_size > 10_000 for file in found["files"])
+
+
+def test_the_shortcut_in_cut_adult_gets_its_name(ecsga, data_dir):
+    adult(data_dir / "adult", cut_seed=0)[0].to_csv("adult.csv", index=False)
+    found = ecsga("audit", "adult.csv", "--label", "income", "--out", "out", "--epochs", 6)
+    assert found["verdict"] == "shortcut" and found["clues"][0] in ("sex", "relationship")
+
+
+def test_the_marker_in_sst2_gets_its_name(ecsga, data_dir):
+    marked(sst2(data_dir / "sst2/train.tsv"), 0.95, 0).to_csv("sst2.tsv", sep="\t", index=False)
+    found = ecsga("audit", "sst2.tsv", "--label", "label", "--text", "text", "--out", "out", "--epochs", 6)
+    assert found["verdict"] == "shortcut" and set(found["clues"][:2]) == {"zorp", "quib"}
+
+
+@pytest.mark.slow
+def test_train_on_the_published_data_sets(ecsga, data_dir, bar_dir):
+    header = ",".join(adult(data_dir / "adult")[0])
+    Path("adult.csv").write_text(header + "\n" + (data_dir / "adult/adult.data").read_text())
+    Path("sst2.tsv").write_text("text\tlabel\n" + (data_dir / "sst2/dev.tsv").read_text())
+    shutil.copy(bar_dir / "train/diving/diving_1.jpg", "photo.jpg")
+    encoder = ["--arch", "sentence-transformers/all-MiniLM-L6-v2"]
+    assert not ecsga("train", "adult.csv", "--label", "income", "--out", "adult", "--epochs", 4)["debiased"]
+    assert not ecsga("train", "sst2.tsv", "--label", "label", "--text", "text", "--out", "sst2", *encoder)["debiased"]
+    assert (
+        ecsga("train", bar_dir, "--out", "bar", "--size", 96)["accuracy"]["Held-out folder"]["plain"]["all items"] > 0.5
+    )
+    row = "[pd.read_csv('adult.csv', skipinitialspace=True).iloc[2]]"
+    assert predict(adult=row, sst2="['a wonderful , moving film']", bar="['photo.jpg']") == ["<=50K", "1", "diving"]

@@ -1,0 +1,63 @@
+"""The README's code, the public names, the layers, and the package as users install it."""
+
+import ast
+import re
+import shutil
+import site
+import subprocess
+import venv
+from pathlib import Path
+
+import pytest
+from helpers import ROOT, run_python
+
+import ecsga_fastai
+from ecsga_fastai.bench.suites import SUITES
+from ecsga_fastai.bench.suites import main as bench
+
+README_CODE = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S))
+
+
+def test_the_readme_code_runs():
+    names = {}
+    exec(README_CODE, names)
+    assert names["result"].verdict == "shortcut" and len(names["peers"].scores) == len(names["dls"].train_ds)
+
+
+def test_every_public_name_imports_and_is_in_the_manual():
+    manual = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    assert all(callable(getattr(ecsga_fastai, name)) and f"`{name}" in manual for name in ecsga_fastai.__all__)
+
+
+@pytest.mark.parametrize("suite", SUITES)
+def test_the_manual_shows_the_committed_results(suite, capsys):
+    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
+    assert bench([suite, "--data", "nowhere", "--results", str(ROOT / "docs/results")]) == 0
+    assert all(table in manual for table in capsys.readouterr().out.strip().split("\n\n"))
+
+
+def test_imports_point_down_the_layers():
+    layers = ["core", "tensors", "plumbing", "callback", "auto", "report", "cli", "bench"]
+    for layer in layers[:-2]:
+        allowed = {*layers[: layers.index(layer) + 1], *["data"] * (layer == "report")}
+        for path in [*(ROOT / "ecsga_fastai" / layer).glob("*.py"), *(ROOT / "ecsga_fastai").glob(f"{layer}.py")]:
+            modules = [n.module for n in ast.walk(ast.parse(path.read_bytes())) if isinstance(n, ast.ImportFrom)]
+            assert {m.split(".")[1] for m in modules if m.startswith("ecsga_fastai.")} <= allowed, path
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_runs_the_demo_and_the_readme(source, tmp_path):
+    target = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        shutil.copytree(ROOT, "copy", ignore=shutil.ignore_patterns(".*", "build", "*.egg-info"))
+        run_python("-m", "build", "copy", "--outdir", "dist")
+        target = next(Path("dist").glob("*.whl"))
+    venv.create(home := tmp_path / "env", with_pip=True)
+    # The dependencies are borrowed from this environment; its editable copy of the package is not.
+    (next(home.glob("lib/*/site-packages")) / "borrowed.pth").write_text(site.getsitepackages()[0])
+    subprocess.run([home / "bin/pip", "install", "--ignore-installed", "--no-deps", target], check=True)
+    check = f"import ecsga_fastai; assert ecsga_fastai.__file__.startswith({str(home)!r})\n"
+    subprocess.run([home / "bin/python", "-c", check + README_CODE], check=True)
+    subprocess.run([home / "bin/ecsga", "demo"], check=True)
+    assert Path("ecsga-demo/report.html").is_file() and next(home.glob("lib/*/site-packages/ecsga_fastai/py.typed"))

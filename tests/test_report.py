@@ -1,0 +1,136 @@
+"""Plots, clues and the HTML report (traps 17 and 23)."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from helpers import CASES, learner, shortcut_data, vision_case, write_images
+
+from ecsga_fastai import (
+    BiasInterpretation,
+    GradientAlignmentCallback,
+    GroupMetric,
+    PeerPickingCallback,
+    debias,
+    plot_cams,
+    plot_contributions,
+    plot_epochs,
+    plot_groups,
+    plot_peers,
+    plot_precision_recall,
+    tensor_dls,
+    write_report,
+)
+from ecsga_fastai.cli.main import main
+from ecsga_fastai.report.clues import find_clues
+from ecsga_fastai.report.drawing import png
+from ecsga_fastai.report.samples import Samples
+
+HOSTILE = "<img src=x onerror=alert(1)>"
+
+
+@pytest.fixture
+def opened():
+    "Opens a file in headless Chromium at a phone's width, checks its health, and returns its text."
+    from playwright.sync_api import sync_playwright
+
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs Chromium on the PATH")
+
+    def visit(path):
+        trouble, url = [], Path(path).resolve().as_uri()
+        with sync_playwright() as playwright:
+            page = playwright.chromium.launch(executable_path=chromium).new_page(viewport={"width": 375, "height": 700})
+            for event in ("console", "pageerror", "dialog"):
+                page.on(event, lambda what: trouble.append(what))
+            page.on("request", lambda r: r.url == url or r.url.startswith("data:") or trouble.append(r.url))
+            page.goto(url)
+            assert not trouble
+            assert page.evaluate("[...document.images].every(i => i.naturalWidth > 0) && document.images.length > 1")
+            assert page.evaluate("document.documentElement.scrollWidth") <= 375
+            return page.inner_text("body")
+
+    return visit
+
+
+def test_hostile_sentences_classes_and_columns_stay_text(opened):
+    _, y, flags = shortcut_data()
+    texts = [f"{HOSTILE} {'ab'[label ^ flag]} {'cd'[label]}" for label, flag in zip(y.tolist(), flags.tolist())]
+    labels = np.array([HOSTILE + "$\\x$", "{{ 7*7 }}</table>"])[y]
+    pd.DataFrame({"text": texts, "y": labels}).to_csv("a.csv", index=False)
+    assert main(["audit", "a.csv", "--label", "y", "--text", "text", "--out", "out", "--epochs", "4"]) == 0
+    text = opened("out/report.html")
+    assert f"{HOSTILE} a c" in text and f"{HOSTILE}$\\x$" in text and "{{ 7*7 }}</table>" in text
+    assert text.index("verdict") < text.index("The samples") < text.index("Suspected") < text.index("Before and after")
+
+
+def test_a_folder_without_conflicts_says_so(opened, tmp_path):
+    from PIL import Image
+
+    for i in range(24):
+        (folder := tmp_path / "pics" / ("sea bird", HOSTILE)[i % 2]).mkdir(parents=True, exist_ok=True)
+        Image.new("RGB", (20, 20), (255 * (i % 2), i, 90)).save(folder / f'">{HOSTILE}{i}.png')
+    assert main(["audit", "pics", "--out", "out", "--size", "32"]) == 0
+    text = opened("out/report.html")
+    assert "None of the 24 training items conflicts" in text and "No shortcut was found" in text
+    assert f'sea bird/">{HOSTILE}' in text and "This class has no conflicting sample" in text
+
+
+@pytest.mark.parametrize("make", CASES)
+def test_every_kind_of_learner_can_be_shown(make, tmp_path):
+    case = make(tmp_path, 0)
+    interp = BiasInterpretation(case.learn.dls, torch.tensor(case.ids) / 52)
+    shown = interp.show_samples(2)
+    if make is vision_case:
+        reds = [ax.images[0].get_array()[0, 0, 0] for ax in shown.axes if ax.images]
+        ids = [sorted(i for i in case.ids if i % 3 == c) for c in range(3)]
+        assert reds == [i for row in ids for i in row[:2]] + [i for row in ids for i in row[::-1][:2] if i / 52 >= 0.8]
+    elif "text" in shown:
+        assert shown["text"].str.split().str.len().tolist() == [case.ids[i] + 1 for i in shown.index]
+    else:
+        assert np.allclose(shown["id" if "id" in shown else "x0"] * 100, shown["score"] * 52, atol=1e-3)
+    assert "<h1>" in write_report(case.learn.dls, debias(case.learn, 1), "report.html").read_text()
+
+
+def test_flags_are_counted_for_each_class():
+    y = (torch.arange(100) >= 85).long()
+    interp = BiasInterpretation(tensor_dls((torch.rand(100, 2), y)), torch.arange(100) >= 80)
+    assert interp.flags_per_class().to_dict("list") == {"items": [85, 15], "flagged": [5, 15], "share": [5 / 85, 1]}
+
+
+def test_clues_are_found_where_they_are_and_only_there():
+    rng, flags, labels = np.random.default_rng(0), np.arange(600) < 60, np.arange(600) % 2
+    noise = pd.DataFrame(rng.normal(size=(600, 30))).assign(shade=rng.choice(list("abc"), 600))
+    assert find_clues(Samples(rows=noise), labels, flags).empty
+    found = find_clues(Samples(rows=noise.assign(dose=np.where(labels ^ flags, np.nan, 1.0))), labels, flags)
+    assert found[["clue", "value", "label", "unflagged", "flagged"]].to_numpy().tolist() == [
+        ["dose", "1", 0, 1, 0],
+        ["dose", "missing", 1, 1, 0],
+    ]
+
+
+def test_the_figures_draw_what_was_recorded():
+    x, y, flags = shortcut_data()
+    learner(x, y, peers := PeerPickingCallback()).fit(4, 1e-2)
+    learn = learner(x, y, align := GradientAlignmentCallback(peers.scores), metrics=GroupMetric(x[:40, 2:].argmax(1)))
+    learn.fit(3)
+    interp = BiasInterpretation(learn.dls, peers.scores)
+    assert interp.confusion().loc[0, 1] == (peers.scores.flags() & (y == 0)).sum()
+    assert sum(bar.get_height() for bar in interp.plot_scores().axes[0].patches) == 400
+    assert list(plot_epochs({"GA": learn}).axes[0].lines[0].get_ydata()) == [row[2] for row in learn.recorder.values]
+    assert np.allclose(*(line.get_ydata() for line in plot_contributions(align).axes[1].lines), rtol=1e-4)
+    assert len(plot_peers(peers.scores, flags).axes[0].collections[1].get_offsets()) == flags.sum()
+    assert "AP 1.000" in plot_precision_recall(flags, flags).axes[0].lines[0].get_label()
+    several = plot_groups(y, y, {"a": flags, "b": torch.arange(400) % 3})
+    assert several.axes[0].images[0].get_array().shape == (2, 6) and png(several) and png(interp.plot_confusion())
+    with pytest.raises(ValueError, match="convolutional"):
+        plot_cams({"plain": learn})
+
+
+def test_activation_maps_leave_the_model_alone(tmp_path):
+    learn = vision_case(write_images(tmp_path), 0).learn
+    assert sum(bool(ax.images) for ax in plot_cams({"a": learn, "b": learn}, [0, 3]).axes) == 6
+    assert all(p.grad is None for p in learn.model.parameters()) and learn.model.training
