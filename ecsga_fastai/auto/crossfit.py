@@ -10,12 +10,12 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
-from .recipes import Recipe
-from .workbench import Workbench
 from fastai.callback.core import Callback
 from fastai.learner import Learner
 from torch import Tensor
 
+from .recipes import Recipe
+from .workbench import Workbench
 from ..core.scores import BiasScores
 from ..core.tally import Reading
 from ..plumbing.base import ReweightCallback
@@ -55,7 +55,7 @@ class CrossFit:
             with self.bench.copy(
                 f"Testing {recipe.name} training, {number}/2", *self._callbacks(recipe, scores, part)
             ) as side:
-                side.fit_one_cycle(self.n_epoch, self.bench.rate(self.lr, recipe.rate))
+                side.fit_one_cycle(self.n_epoch, recipe.peak(self.bench.rate(self.lr)))
                 readings.append(self._read(side, ~part, scores.predicted))
         pairs = [[getattr(reading, field.name) for reading in readings] for field in fields(Reading)]
         return Reading(*(None if first is None else first + second for first, second in pairs))  # type: ignore[arg-type]
@@ -72,5 +72,5 @@ class CrossFit:
 
             cbs = [*self._callbacks(recipe, scores, part), Callback(after_epoch=record)]
             with self.bench.copy(f"Testing {recipe.name} training, {number}/2", *cbs) as side:
-                side.fit(self.n_epoch, self.bench.rate(self.lr, recipe.rate))
+                side.fit(self.n_epoch, recipe.peak(self.bench.rate(self.lr)))
         return right[:, rows]

@@ -14,7 +14,6 @@ from fastai.learner import Learner
 
 from .investigate import Findings, investigate
 from .recipes import PLAIN
-from .workbench import scaled_rate
 from ..core.checks import check_count, check_range
 from ..core.evidence import Evidence
 from ..core.explain import HEADLINES, explain
@@ -71,7 +70,7 @@ def train_on_findings(learn: Learner, found: Findings, n_epoch: int, lr: Any, us
     recipe = found.recipe if debiased else PLAIN
     cbs = recipe.callbacks(found.scores)
     with flushed_denormals():
-        learn.fit_one_cycle(n_epoch, scaled_rate(learn.lr if lr is None else lr, recipe.rate), cbs=cbs)
+        learn.fit_one_cycle(n_epoch, recipe.peak(learn.lr if lr is None else lr), cbs=cbs)
     return result_of(found, debiased, action)
 
 

@@ -77,9 +77,9 @@ def _test(folds: CrossFit, scores: BiasScores, evidence: Evidence) -> Findings:
     found = Findings(
         replace(scores, suspect=suspect), evidence, ALIGNED, folds, {PLAIN: plain.top, ALIGNED: aligned.top}
     )
-    if evidence.verdict == "shortcut" and after.flagged < 2 / 3 and not retested:
+    if evidence.verdict == "shortcut" and after.mean < 0.8 and not retested:
         gentle, held_out = _gentle(folds, found.scores)
-        if held_out.mean > after.mean:
+        if held_out.mean > after.mean - after.error:  # The gentler recipe wins a tie
             return replace(found, recipe=gentle, evidence=replace(evidence, debiased=held_out))
     return found
 

@@ -7,13 +7,15 @@ __all__ = ['PLAIN', 'ALIGNED', 'Recipe']
 
 # %% ../../nbs/auto/recipes.ipynb #d7e3b45b
 from dataclasses import dataclass
+from typing import Any
 
 import fastai.callback.schedule  # noqa: F401  (gives `Learner` its `fit_one_cycle`)
-from ..callback.correction import LogitCorrectionCallback
-from ..callback.decay import ShrinkCallback
+import numpy as np
 from fastai.callback.core import Callback
 
 from ..callback.alignment import GradientAlignmentCallback
+from ..callback.correction import LogitCorrectionCallback
+from ..callback.decay import ShrinkCallback
 from ..core.scores import BiasScores
 
 # %% ../../nbs/auto/recipes.ipynb #6a824dff
@@ -24,10 +26,18 @@ class Recipe:
     name: str
     rate: float = 1.0  # The peak of its one-cycle schedule, as a multiple of the user's learning rate
 
+    def peak(self, lr: Any) -> Any:
+        "The rate to train at, given the user's number, slice or list."
+        top = lr.stop if isinstance(lr, slice) else float(np.max(lr))
+        factor = min(self.rate, max(1.0, 3e-3 / top)) if top > 0 else 1.0
+        if isinstance(lr, slice):
+            return slice(lr.start and lr.start * factor, lr.stop * factor)
+        return top * factor if np.ndim(lr) == 0 else np.asarray(lr) * factor
+
     def callbacks(self, scores: BiasScores) -> list[Callback]:
         "New callbacks for one fit."
         if self.name == "aligned":
-            return [GradientAlignmentCallback(scores, correction=0.3, smoothing=0.1), ShrinkCallback(0.3)]
+            return [GradientAlignmentCallback(scores, correction=0.3, smoothing=0.1), ShrinkCallback(1.0)]
         return [LogitCorrectionCallback(scores)] if self.name == "corrected" else []
 
 

@@ -61,7 +61,8 @@ class Script:
     @torch.inference_mode()
     def _read(self, feed: Feed, n: int, models: list[nn.Module]) -> Any:
         batches = feed(list(torch.arange(n).split(2 * self.bs)))
-        return torch.cat([sum(m.eval()(x).softmax(1).gather(1, y[:, None]) for m in models) for x, y in batches])
+        p = [torch.cat([m.eval()(x).softmax(1).gather(1, y[:, None]) for m in models], 1) for x, y in batches]
+        return torch.cat(p).sum(1)
 
     def scoring_epoch(self) -> None:
         "Peer-picking, then a scoring pass."

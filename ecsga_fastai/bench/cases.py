@@ -88,7 +88,8 @@ def census(data_dir: Path, seed: int, cut: bool) -> Case:
     dls = TabularPandas(train, [Categorify, Normalize], kinds, numbers, "income").dataloaders(256)
 
     def accuracy(learn: Learner) -> float:
-        return group_accuracy(*learn.get_preds(dl=dls.test_dl(test, bs=4096)), test["sex"])["unbiased"]
+        preds, labels = learn.get_preds(dl=dls.test_dl(test, bs=4096))
+        return group_accuracy(preds, labels, test["sex"])["unbiased"]
 
     return Case(partial(tabular_learner, dls), accuracy, 10 if cut else 4)  # About as many steps either way
 

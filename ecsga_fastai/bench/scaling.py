@@ -14,7 +14,6 @@ from typing import Any
 
 import pandas as pd
 import torch
-from .speed import epochs_of, ratio, take_turns, unpack_bar
 from fastai.learner import Learner
 from fastai.torch_core import set_seed
 from fastai.vision.all import ImageDataLoaders, Resize, parent_label, vision_learner
@@ -22,6 +21,7 @@ from torch import Tensor, nn
 
 from ..auto.scoring import bias_scores
 from .results import Results, markdown, spread
+from .speed import epochs_of, ratio, take_turns, unpack_bar
 from ..callback.alignment import GradientAlignmentCallback
 from ..callback.peers import PeerPickingCallback
 from ..core.groups import average_precision
@@ -124,4 +124,4 @@ def bench_scaling(data_dir: Path, results: Results) -> str:
             ("uncached", "10 scoring epochs"),
         )
     ]
-    return "\n\n".join(map(markdown, (sizes, states, caching)))
+    return f"{markdown(sizes)}\n\n{markdown(states)}\n\n{markdown(caching)}"

@@ -18,7 +18,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from .baselines import Script, one_by_one, sliced
 from fastai.callback.core import Callback
 from fastai.learner import Learner
 from fastai.vision.all import ImageDataLoaders, Resize, parent_label
@@ -26,6 +25,7 @@ from PIL import Image, ImageOps
 from torch import Tensor, nn
 from torchvision.models import resnet18
 
+from .baselines import Script, one_by_one, sliced
 from .results import Results, hardware, markdown
 from ..callback.alignment import GradientAlignmentCallback
 from ..callback.peers import PeerPickingCallback
@@ -116,7 +116,8 @@ def _photo(files: list[Path], i: int) -> Image.Image:
 
 
 def _decoded(files: list[Path]) -> Tensor:
-    return torch.from_numpy(np.stack([_photo(files, i) for i in range(len(files))])).permute(0, 3, 1, 2).contiguous()
+    pixels = np.stack([np.asarray(_photo(files, i)) for i in range(len(files))])
+    return torch.from_numpy(pixels).permute(0, 3, 1, 2).contiguous()
 
 
 def _resnet(data_dir: Path) -> dict[str, Any]:

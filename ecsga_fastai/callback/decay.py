@@ -24,5 +24,5 @@ class ShrinkCallback(TrainingOnlyCallback):
     def after_step(self) -> None:
         for group, hypers in zip(self._groups, self.learn.opt.hypers):
             for p in group:
-                # SGD's rates are some ten times Adam's; the cap keeps the decay sane for both.
-                p.mul_(1 - self.strength * min(hypers["lr"], 0.01))
+                # SGD's rates are far above Adam's; the cap keeps the decay sane for both.
+                p.mul_(1 - self.strength * min(hypers["lr"], 3e-3))

@@ -59,7 +59,7 @@ class _ValidationMetric(Metric):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "_ValidationMetric":
         clone = object.__new__(type(self))
-        vars(clone).update(vars(self), _seen=[])
+        clone.__dict__.update(vars(self), _seen=[])
         return clone
 
 # %% ../../nbs/callback/metrics.ipynb #2a4228c7

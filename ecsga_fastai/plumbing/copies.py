@@ -24,9 +24,9 @@ from .state import kept_rng
 def copy_model(model: nn.Module) -> nn.Module:
     "A deep copy of `model`, without gradients."
     model = bare_model(model)
-    if hasattr(model, "reset"):  # An AWD-LSTM holds intermediate results, which cannot be copied
+    if reset := getattr(model, "reset", None):  # An AWD-LSTM holds intermediate results, which cannot be copied
         with torch.no_grad(), kept_rng():
-            model.reset()
+            reset()
     clone = copy.deepcopy(model)
     clone.zero_grad()
     return clone
@@ -36,10 +36,11 @@ def _opt_func(opt_func: Any) -> Any:
     "`opt_func`; or, if it is an optimiser already bound to a model, a maker of its like."
     if not isinstance(opt_func, OptimWrapper):
         return opt_func
-    built = opt_func.opt
+    built: Any = opt_func.opt
+    kind: Any = type(built)
 
     def make(params: Any, lr: float) -> OptimWrapper:
-        opt = OptimWrapper(params, partial(type(built), lr=lr))
+        opt = OptimWrapper(params, partial(kind, lr=lr))
         for group in opt.opt.param_groups:
             group.update({key: value for key, value in built.param_groups[-1].items() if key != "params"})
         return opt
@@ -62,7 +63,7 @@ def _shapes_training(cb: Callback) -> bool:
 
 def _detached(cb: Callback) -> Callback:
     clone = object.__new__(type(cb))
-    vars(clone).update(vars(cb), learn=None)
+    clone.__dict__.update(vars(cb), learn=None)
     return clone
 
 

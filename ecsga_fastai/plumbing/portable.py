@@ -30,10 +30,10 @@ class TrainingOnlyCallback(Callback):
 
     def __copy__(self) -> "TrainingOnlyCallback":
         clone = object.__new__(type(self))
-        vars(clone).update(vars(self))
+        clone.__dict__.update(vars(self))
         return clone
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "TrainingOnlyCallback":
         clone = memo[id(self)] = object.__new__(type(self))
-        vars(clone).update(copy.deepcopy(vars(self), memo))
+        clone.__dict__.update(copy.deepcopy(vars(self), memo))
         return clone

@@ -10,13 +10,13 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from .drawing import ALIGNED, CONFLICTING, figure, heat_map
 from fastai.learner import Learner
 from matplotlib.figure import Figure
 from sklearn.metrics import precision_recall_curve
 
 from ..core.groups import average_precision, group_table
 from ..core.scores import as_scores
+from .drawing import ALIGNED, CONFLICTING, figure, heat_map
 
 # %% ../../nbs/report/figures.ipynb #93717e6b
 def plot_contributions(cb: Any) -> Figure:
@@ -65,7 +65,7 @@ def plot_peers(
     with figure(4.6, 4.6) as fig:
         ax = fig.subplots()
         for part, name, colour in ((~flags, "aligned", ALIGNED), (flags, "conflicting", CONFLICTING)):
-            ax.scatter(*p[part].T, s=9, alpha=0.6, color=colour, label=name, lw=0)
+            ax.scatter(p[part, 0], p[part, 1], s=9, alpha=0.6, color=colour, label=name, lw=0)
         for x, y, name in ((1, 1, "both learn"), (0, 0, "ignored"), (1, 0, "first forgets"), (0, 1, "second forgets")):
             n = ((p > eta) == (x, y)).all(1).sum()
             ax.text((eta + x) / 2, (eta + y) / 2, f"{name}\n{n:,}", ha="center", va="center", color="#444")

@@ -10,15 +10,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from .clues import find_clues
-from .drawing import ALIGNED, CONFLICTING, figure, heat_map, picture_grid, short
-from .samples import Samples, samples_of
 from fastai.data.core import DataLoaders
 from matplotlib.figure import Figure
 
 from ..core.checks import check_count
 from ..core.scores import BiasScores, as_scores
 from ..plumbing.identity import read_items
+from .clues import find_clues
+from .drawing import ALIGNED, CONFLICTING, figure, heat_map, picture_grid, short
+from .samples import Samples, samples_of
 
 # %% ../../nbs/report/interpret.ipynb #b0aef026
 MAX_CLASSES_SHOWN = 20
@@ -70,7 +70,8 @@ class BiasInterpretation:
             rows = self._samples.rows
             return shown if rows is None else shown.join(rows.iloc[shown.index].set_axis(shown.index), rsuffix="_")
         with figure(1.7 * k + 2, 0.85 * len(pairs) + 0.4) as fig:
-            for side, (half, title) in enumerate(zip(fig.subfigures(1, 2), ("Most aligned", "Most conflicting"))):
+            halves = fig.subfigures(1, 2, squeeze=False)[0]
+            for side, (half, title) in enumerate(zip(halves, ("Most aligned", "Most conflicting"))):
                 grid = {label: [picture(i) for i in pair[side].index] for label, pair in pairs.items()}
                 picture_grid(half, grid, k)
                 half.suptitle(title, color=(ALIGNED, CONFLICTING)[side])
