@@ -77,7 +77,7 @@ def _caching(data_dir: Path, seed: int) -> dict[str, Any]:
     set_seed(seed)
     with TemporaryDirectory() as folder:
         bar = unpack_bar(data_dir, folder)
-        files = sorted(bar.glob("train/*/*.jpg"))[seed::5] + sorted(bar.glob("test/*/*.jpg"))[seed::16]
+        files = sorted(bar.glob("train/*/*.jpg"))[seed::8] + sorted(bar.glob("test/*/*.jpg"))[seed::26]
         dls = ImageDataLoaders.from_path_func(
             bar, files, parent_label, 0.02, seed, item_tfms=Resize(64), bs=32, num_workers=0
         )

@@ -101,7 +101,7 @@ def _mlp(data_dir: Path) -> dict[str, Any]:
     floor = [sliced(part.x, part.y) for part in splits]
     usual = [one_by_one(partial(_picture, part.x.permute(0, 2, 3, 1).contiguous().numpy()), part.y) for part in splits]
     scripts = Script(floor[0], floor[1], *rest, True), Script(usual[0], usual[1], *rest, False)
-    return take_turns(_contenders(data.dls(), mlp, *scripts), 4)
+    return take_turns(_contenders(data.dls(), mlp, *scripts), 3)
 
 # %% ../../nbs/bench/speed.ipynb #593ba47e
 def unpack_bar(data_dir: Path, folder: str) -> Path:
@@ -134,7 +134,7 @@ def _resnet(data_dir: Path) -> dict[str, Any]:
         floor = [sliced(_decoded(paths), y) for paths, y in splits]
         usual = [one_by_one(partial(_photo, paths), y) for paths, y in splits]
         scripts = Script(floor[0], floor[1], *rest, True), Script(usual[0], usual[1], *rest, False)
-        return take_turns(_contenders(dls, model, *scripts), 4)
+        return take_turns(_contenders(dls, model, *scripts), 3)
 
 # %% ../../nbs/bench/speed.ipynb #de5cecb8
 def speed_table(rows: list[dict[str, Any]]) -> str:

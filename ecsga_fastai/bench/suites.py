@@ -15,12 +15,12 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from .scaling import bench_scaling
-from .speed import bench_speed
 
 from . import safety
 from .paper import bench_paper
 from .results import Results
+from .scaling import bench_scaling
+from .speed import bench_speed
 from ..plumbing.state import flushed_denormals
 
 # %% ../../nbs/bench/suites.ipynb #6041673e
@@ -36,16 +36,18 @@ SUITES: dict[str, Callable[[Path, Results], str]] = {
 
 def main(argv: list[str] | None = None) -> int:
     "Run the suites named in `argv`."
-    parser = argparse.ArgumentParser(description="Run benchmarks on one thread, resuming where they stopped.")
+    parser = argparse.ArgumentParser(description="Run benchmarks, resuming where they stopped.")
     parser.add_argument("suites", nargs="+", choices=SUITES)
     parser.add_argument(
         "--data", type=Path, default=os.environ.get("ECSGA_DATA") or "data", help="the public data sets"
     )
     parser.add_argument("--results", type=Path, default="bench-out", help="the folder of results files")
     args = parser.parse_args(argv)
-    torch.set_num_threads(1)
+    cores = torch.get_num_threads()
     try:
         for name in args.suites:
+            # The conventional script's workers use every core, so in that race everyone may.
+            torch.set_num_threads(cores if name == "speed" else 1)
             with flushed_denormals(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 print(SUITES[name](args.data, Results(args.results / f"{name}.jsonl")), end="\n\n")

@@ -73,7 +73,7 @@ def run(args: Namespace) -> dict[str, Any]:
     "Train both models, write the picture and the report, and return a summary."
     set_seed(args.seed)
     data = colored_mnist(args.mnist, seed=args.seed) if args.mnist else colored_digits(seed=args.seed)
-    bs, n_epoch = (256, args.epochs or 10) if args.mnist else (64, args.epochs or 20)
+    bs, n_epoch = (256, args.epochs or 10) if args.mnist else (64, args.epochs or 16)
     learn = Learner(data.dls(bs), mlp(data.train.x[0].numel()), nn.CrossEntropyLoss(), fused_adam)
     found, bench, figures = investigate(learn, n_epoch), Workbench.of(learn), {}
     align = GradientAlignmentCallback(found.scores, correction=0.3, smoothing=0.1)

@@ -92,10 +92,11 @@ class Evidence:
             return "unclear"
         if self.plain is None:
             return "none" if self.n_flagged < 3 else "unclear"
-        only_noise = not self.signs[0] and self.learnt + 2 * self.learnt_error < 0.2 * self.n_flagged
+        hardly_learnt = self.learnt + 2 * self.learnt_error < self.n_flagged / 4
+        only_noise = hardly_learnt and not self.signs[0]
         # Blurred scores alone could also mean a shortcut that the peers half saw, so there has to be more.
         blurred = self.n_borderline > max(self.learnt, self.n_flagged / 2)
-        only_hard = blurred and (self.plain.flagged >= 0.4 or self.learnt < 0.25 * self.n_flagged)
+        only_hard = blurred and (self.plain.flagged >= 0.4 or hardly_learnt)
         return "none" if only_noise or only_hard else "unclear"
 
     @property
