@@ -32,7 +32,7 @@ def test_every_public_name_imports_and_is_in_the_manual():
 @pytest.mark.parametrize("suite", SUITES)
 def test_the_manual_shows_the_committed_results(suite, capsys):
     manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
-    assert bench([suite, "--data", "nowhere", "--results", str(ROOT / "docs/results")]) == 0
+    assert bench([suite, "--show", "--results", str(ROOT / "docs/results")]) == 0
     assert all(table in manual for table in capsys.readouterr().out.strip().split("\n\n"))
 
 

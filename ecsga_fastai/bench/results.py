@@ -22,8 +22,8 @@ import torch
 class Results:
     "The finished runs in a JSON Lines file."
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+    def __init__(self, path: str | os.PathLike[str], read_only: bool = False) -> None:
+        self.path, self.read_only = Path(path), read_only
 
     def rows(self) -> list[dict[str, Any]]:
         "Every whole line."
@@ -34,10 +34,12 @@ class Results:
         return rows
 
     def run(self, settings: dict[str, Any], measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-        "The stored row for `settings`; if there is none, `measure` and append it."
+        "The stored row for `settings`; if there is none, `measure` and append it. Read-only, that gives `{}`."
         for row in self.rows():
             if settings.items() <= row.items():
                 return row
+        if self.read_only:
+            return {}
         row = settings | {k: round(v, 5) if isinstance(v, float) else v for k, v in measure().items()}
         self.path.parent.mkdir(parents=True, exist_ok=True)
         cut_short = self.path.exists() and self.path.read_bytes()[-1:] not in (b"", b"\n")

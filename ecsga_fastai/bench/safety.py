@@ -66,16 +66,20 @@ def _seeded(make: Maker, data_dir: Path, seed: int, method: str) -> dict[str, An
     return _train(make(data_dir, seed), method)
 
 
+def _accuracy(runs: pd.DataFrame) -> str:
+    return spread(runs["accuracy"]) + ("" if len(runs) == 3 else f" ({len(runs)} of 3 seeds)")
+
+
 def safety_table(rows: list[dict[str, Any]]) -> str:
     "Accuracy by case and method, with the verdicts and cost of `debias`."
-    table = []
+    table, methods = [], [method for method in METHODS if any(row["method"] == method for row in rows)]
     for name, runs in pd.DataFrame(rows).groupby("case", sort=False):
         each = dict(list(runs.groupby("method")))
         ours, titles = each["debias"], {"plain": "Plain", "paper": "Paper's recipe", "debias": "`debias`"}
-        row = {"Case": name} | {titles[m]: spread(each[m]["accuracy"]) for m in METHODS if m in each}
+        row = {"Case": name} | {titles[m]: _accuracy(runs[runs["method"] == m]) for m in methods}
         row["Verdicts"] = ", ".join(f"{n} {verdict}" for verdict, n in ours["verdict"].value_counts().items())
         if "plain" in each:
-            row["Cost in plain fits"] = f"{ours['seconds'].sum() / each['plain']['seconds'].sum():.1f}"
+            row["Cost in plain fits"] = f"{ours['seconds'].mean() / each['plain']['seconds'].mean():.1f}"
         if "precision" in ours:
             known = ours["precision"].notna().all()
             row["Suspects: precision / recall"] = (
@@ -88,11 +92,10 @@ def safety_table(rows: list[dict[str, Any]]) -> str:
 def bench_cases(makers: dict[str, Maker], methods: tuple[str, ...], data_dir: Path, results: Results) -> str:
     "Run what `results` lacks, three seeds each, and return the table."
     runs = [(name, seed, method) for seed in range(3) for name in makers for method in methods]
-    return safety_table(
-        [
-            results.run(
-                {"case": name, "seed": seed, "method": method}, partial(_seeded, makers[name], data_dir, seed, method)
-            )
-            for name, seed, method in runs
-        ]
-    )
+    rows = [
+        results.run(
+            {"case": name, "seed": seed, "method": method}, partial(_seeded, makers[name], data_dir, seed, method)
+        )
+        for name, seed, method in runs
+    ]
+    return safety_table([row for row in rows if row])

@@ -21,7 +21,7 @@ from torch import Tensor, nn
 
 from ..auto.scoring import bias_scores
 from .results import Results, markdown, spread
-from .speed import epochs_of, ratio, take_turns, unpack_bar
+from .speed import epochs_of, unpack_bar
 from ..callback.alignment import GradientAlignmentCallback
 from ..callback.peers import PeerPickingCallback
 from ..core.groups import average_precision
@@ -53,23 +53,28 @@ def _learners(n: int, n_classes: int) -> list[Learner]:
     return [Learner(dls, mlp(16, n_classes), nn.CrossEntropyLoss(), fused_adam, cbs=[cb]) for cb in cbs]
 
 
+def _cpu_seconds(learn: Learner) -> float:
+    start = time.process_time()
+    epochs_of(learn)()
+    return time.process_time() - start
+
+
 def _time_a_sample() -> dict[str, Any]:
-    sizes = {"small": 60_000, "large": 600_000}
-    pairs = {
-        f"{stage} {name}": (learn, n)
-        for name, n in sizes.items()
-        for stage, learn in zip(("scoring", "GA"), _learners(n, 10))
-    }
-    found = take_turns({name: epochs_of(pairs[name][0]) for name in sorted(pairs)}, 2)
-    return {"seconds": {name: [t / pairs[name][1] for t in times] for name, times in found["seconds"].items()}}
+    "Microseconds of CPU time a sample. One large epoch runs between two small ones, after a warm-up."
+    found = {}
+    for stage, small, large in zip(("scoring", "GA"), _learners(60_000, 10), _learners(600_000, 10)):
+        _, before, between, after = map(_cpu_seconds, (small, small, large, small))
+        found[stage] = [round((before + after) / 2 / 0.06, 1), round(between / 0.6, 1)]
+    return found
 
 
 def _state(n_classes: int) -> dict[str, Any]:
     learners, sizes = _learners(20_000, n_classes), []
+    cbs = [learn.cbs[-1] for learn in learners]
     for n_epoch in (1, 2):
         for learn in learners:
             epochs_of(learn, n_epoch)()
-        sizes.append([round(state_bytes(learn.cbs[-1]) / 20_000, 1) for learn in learners])
+        sizes.append([round(state_bytes(cb) / 20_000, 1) for cb in cbs])
     return {"after 1 epoch": sizes[0], "after 3 epochs": sizes[1]}
 
 # %% ../../nbs/bench/scaling.ipynb #40fdd78b
@@ -87,22 +92,22 @@ def _caching(data_dir: Path, seed: int) -> dict[str, Any]:
         )
         found = {}
         for name in ("cached", "uncached", "plain"):
-            start = time.perf_counter()
+            start = time.process_time()
             with learn.no_bar():
                 if name == "plain":
                     epochs_of(learn, 2)()
                 else:
                     scores = bias_scores(learn, 10, cache_features=name == "cached")
                     found[f"ap {name}"] = average_precision(scores, truth)
-            found[name] = time.perf_counter() - start
+            found[name] = time.process_time() - start
         return found
 
 
 def bench_scaling(data_dir: Path, results: Results) -> str:
     "Run what `results` lacks, and return three tables."
-    seconds = results.run({"race": "size"}, _time_a_sample)["seconds"]
+    times = results.run({"race": "size"}, _time_a_sample)
     sizes = [
-        {"Epoch": stage, "Time a sample, 600,000 ÷ 60,000": ratio(seconds, f"{stage} large", f"{stage} small")}
+        {"Epoch": stage, "Microseconds a sample at 60,000": times[stage][0], "At 600,000": times[stage][1]}
         for stage in ("scoring", "GA")
     ]
     states = [
@@ -115,7 +120,7 @@ def bench_scaling(data_dir: Path, results: Results) -> str:
     caching = [
         {
             "Run": title,
-            "Seconds": spread(runs[name], 1),
+            "CPU seconds": spread(runs[name], 1),
             "Average precision": spread(runs.get(f"ap {name}", pd.Series())),
         }
         for name, title in (

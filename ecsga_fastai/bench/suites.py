@@ -42,6 +42,7 @@ def main(argv: list[str] | None = None) -> int:
         "--data", type=Path, default=os.environ.get("ECSGA_DATA") or "data", help="the public data sets"
     )
     parser.add_argument("--results", type=Path, default="bench-out", help="the folder of results files")
+    parser.add_argument("--show", action="store_true", help="print the tables of the finished runs, and run nothing")
     args = parser.parse_args(argv)
     cores = torch.get_num_threads()
     try:
@@ -50,7 +51,7 @@ def main(argv: list[str] | None = None) -> int:
             torch.set_num_threads(cores if name == "speed" else 1)
             with flushed_denormals(), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                print(SUITES[name](args.data, Results(args.results / f"{name}.jsonl")), end="\n\n")
+                print(SUITES[name](args.data, Results(args.results / f"{name}.jsonl", args.show)), end="\n\n")
     except FileNotFoundError as error:
         print(f"{error} Name the data folder in ECSGA_DATA.", file=sys.stderr)
         return 2

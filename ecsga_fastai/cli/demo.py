@@ -75,7 +75,7 @@ def run(args: Namespace) -> dict[str, Any]:
     data = colored_mnist(args.mnist, seed=args.seed) if args.mnist else colored_digits(seed=args.seed)
     bs, n_epoch = (256, args.epochs or 10) if args.mnist else (64, args.epochs or 16)
     learn = Learner(data.dls(bs), mlp(data.train.x[0].numel()), nn.CrossEntropyLoss(), fused_adam)
-    found, bench, figures = investigate(learn, n_epoch), Workbench.of(learn), {}
+    found, bench, figures = investigate(learn, n_epoch, 3e-3), Workbench.of(learn), {}
     align = GradientAlignmentCallback(found.scores, correction=0.3, smoothing=0.1)
     for name, cbs in (("plain", []), ("gradient alignment", [align])):
         with bench.copy(f"Training: {name}", *cbs) as side:

@@ -90,7 +90,7 @@ def _on_tensors(data: UserData, whole: Learner, body: nn.Module, head: nn.Module
 
     y = torch.tensor([whole.dls.vocab.o2i[label] for label in data.labels])
     dls = tensor_dls((encode(data), y), bs=_batch_size(len(y)))
-    return Setup(Learner(dls, head, nn.CrossEntropyLoss(), fused_adam, wd=0.01), whole, encode)
+    return Setup(Learner(dls, head, nn.CrossEntropyLoss(), fused_adam, lr=3e-3, wd=0.01), whole, encode)
 
 
 def _images(data: UserData, arch: str, size: int) -> Setup:
@@ -140,7 +140,7 @@ def _table(data: UserData) -> Setup:
     )
     parts = [(table.cats, "int64"), (table.conts, "float32"), (table.ys.iloc[:, 0], "int64")]
     dls = tensor_dls([torch.tensor(part.to_numpy(dtype)) for part, dtype in parts], bs=_batch_size(len(frame)))
-    return Setup(Learner(dls, whole.model, nn.CrossEntropyLoss(), fused_adam, wd=0.01), whole)
+    return Setup(Learner(dls, whole.model, nn.CrossEntropyLoss(), fused_adam, lr=3e-3, wd=0.01), whole)
 
 
 def make_setup(data: UserData, arch: str | None = None, size: int = 160) -> Setup:

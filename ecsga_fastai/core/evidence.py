@@ -16,7 +16,7 @@ from torch import Tensor
 # %% ../../nbs/core/evidence.ipynb #03592088
 MIN_FLAGGED = 15  # Fewer cannot carry a verdict
 MIN_Z = 3.0  # Standard errors by which the learnt items must exceed chance
-MAX_BORDERLINE = 0.5  # Items with a middling score, for each one learnt
+MAX_BORDERLINE = 0.5  # Items with a middling score, for each one learnt; two standard errors are allowed on top
 MAX_SHARE = 1 / 3  # Of a class, for its flagged items to count as exceptions
 
 
@@ -80,7 +80,7 @@ class Evidence:
     @property
     def signs(self) -> tuple[bool, bool, bool]:
         "Can the flagged items be learnt, do they stand apart, and are most of them exceptions?"
-        apart = self.n_borderline <= MAX_BORDERLINE * self.learnt
+        apart = self.n_borderline <= MAX_BORDERLINE * self.learnt + 2 * self.learnt_error
         return self.learnt >= MIN_Z * self.learnt_error, apart, 2 * self.n_exceptions > self.n_flagged
 
     @property

@@ -29,6 +29,7 @@ def _flag_counts(found: Evidence) -> str:
 def explain(found: Evidence) -> list[str]:
     "The evidence, one sentence a finding."
     caveat = "This is evidence, not proof: a shortcut with no exceptions in the training set cannot be seen."
+    longer = "If the run was short, more epochs or a higher learning rate may let the scores settle."
     if found.plain is None or found.debiased is None:
         few = f"Testing for a shortcut takes at least {MIN_FLAGGED} flagged items and as many others."
         return [_flag_counts(found), f"{found.n_borderline:,} items have middling scores.", few, caveat]
@@ -42,5 +43,6 @@ def explain(found: Evidence) -> list[str]:
         f"On held-out flagged items, debiasing takes accuracy from {plain.flagged:.0%} to {debiased.flagged:.0%}; "
         f"on the rest it goes from {plain.unflagged:.0%} to {debiased.unflagged:.0%}.",
         *([f"{found.n_suspect:,} flagged items look like wrong labels; see `suspect`."] if found.n_suspect else []),
+        *([longer] if found.verdict == "unclear" and not apart else []),
         caveat,
     ]
