@@ -285,6 +285,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                        'ecsga_fastai/cli/learners.py'),
                                            'ecsga_fastai.cli.learners._batch_size': ( 'cli/learners.html#_batch_size',
                                                                                       'ecsga_fastai/cli/learners.py'),
+                                           'ecsga_fastai.cli.learners._fast': ('cli/learners.html#_fast', 'ecsga_fastai/cli/learners.py'),
                                            'ecsga_fastai.cli.learners._fetching': ( 'cli/learners.html#_fetching',
                                                                                     'ecsga_fastai/cli/learners.py'),
                                            'ecsga_fastai.cli.learners._images': ( 'cli/learners.html#_images',

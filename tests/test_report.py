@@ -87,7 +87,7 @@ def test_every_kind_of_learner_can_be_shown(make, tmp_path):
     if make is vision_case:
         reds = [ax.images[0].get_array()[0, 0, 0] for ax in shown.axes if ax.images]
         ids = [sorted(i for i in case.ids if i % 3 == c) for c in range(3)]
-        assert reds == [i for row in ids for i in row[:2]] + [i for row in ids for i in row[::-1][:2] if i / 52 >= 0.8]
+        assert reds == [i for row in ids for i in row[:2] + [j for j in row[::-1][:2] if j / 52 >= 0.8]]
     elif "text" in shown:
         assert shown["text"].str.split().str.len().tolist() == [case.ids[i] + 1 for i in shown.index]
     else:

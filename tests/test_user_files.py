@@ -62,6 +62,7 @@ WAYS = {
     "id column": CLEAN.assign(customer_id=np.arange(12)[::-1] * 7).to_csv(index=False),
     "text id": CLEAN.assign(ref=[f"A{i}" for i in range(12)]).to_csv(index=False),
     "thousands": TEXT.replace("1234.5", '"$1,234.50"').replace("-3.0", "(3)"),
+    "wide digits": TEXT.replace("950.0", "９５０"),
     "missing marks": TEXT.replace("\n,", "\nN/A,"),
     "excel": workbook(),
 }

@@ -13,25 +13,25 @@ from typing import Any
 
 import pandas as pd
 import torch
-from . import output
-from .learners import Setup, make_setup
-from ..data.userdata import UserData
-from ..report.interpret import BiasInterpretation
-from ..report.page import Comparison, Extras, render_report
-from ..report.samples import Samples
-from ..report.sheet import safe_csv
 from fastai.torch_core import set_seed
 from torch import Tensor
 
 from ..auto.debias import DebiasResult, result_of, train_on_findings
 from ..auto.investigate import Findings, investigate
+from . import output
+from .learners import Setup, make_setup
 from ..core.groups import fairness, group_accuracy, group_table
 from ..core.items import Items
 from ..core.scores import BiasScores
+from ..data.userdata import UserData
 from ..plumbing.copies import copy_learner
 from ..plumbing.identity import path_keys
 from ..plumbing.passes import device_of
 from ..plumbing.state import evaluating
+from ..report.interpret import BiasInterpretation
+from ..report.page import Comparison, Extras, render_report
+from ..report.samples import Samples
+from ..report.sheet import safe_csv
 
 # %% ../../nbs/cli/audit.ipynb #2ba5e6af
 _NAMES = {
@@ -128,7 +128,7 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
         comparisons += tested
     else:
         advice = "would train a debiased model" if found.evidence.helps else "would train plainly"
-        result = result_of(found, False, f"No model was kept. On this evidence, `ecsga train` {advice}.")
+        result = result_of(found, False, f"No model was kept. On this evidence, 'ecsga train' {advice}.")
     scores = _named(result.scores, data, setup)
     interp = BiasInterpretation._of(scores, _samples(data))
     files = {output.MODEL: setup.export()} if args.command == "train" else {}

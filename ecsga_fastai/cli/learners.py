@@ -58,6 +58,12 @@ def _batch_size(n: int) -> int:
     return max(4, min(256, n // 20))
 
 
+def _fast(parts: list[Tensor], model: nn.Module, whole: Learner) -> Learner:
+    dls = tensor_dls(parts, bs=_batch_size(len(parts[0])))
+    dls.train_ds.vocab = list(whole.dls.vocab)  # So that the evidence names the classes
+    return Learner(dls, model, nn.CrossEntropyLoss(), fused_adam, lr=3e-3, wd=0.01)
+
+
 @contextmanager
 def _fetching(arch: str, library: str) -> Iterator[None]:
     try:
@@ -89,8 +95,7 @@ def _on_tensors(data: UserData, whole: Learner, body: nn.Module, head: nn.Module
             return torch.cat([body(x.as_subclass(Tensor)).cpu() for (x,) in batches])
 
     y = torch.tensor([whole.dls.vocab.o2i[label] for label in data.labels])
-    dls = tensor_dls((encode(data), y), bs=_batch_size(len(y)))
-    return Setup(Learner(dls, head, nn.CrossEntropyLoss(), fused_adam, lr=3e-3, wd=0.01), whole, encode)
+    return Setup(_fast([encode(data), y], head, whole), whole, encode)
 
 
 def _images(data: UserData, arch: str, size: int) -> Setup:
@@ -139,8 +144,7 @@ def _table(data: UserData) -> Setup:
         table.dataloaders(min(64, len(frame))), n_out=len(table.vocab), loss_func=CrossEntropyLossFlat()
     )
     parts = [(table.cats, "int64"), (table.conts, "float32"), (table.ys.iloc[:, 0], "int64")]
-    dls = tensor_dls([torch.tensor(part.to_numpy(dtype)) for part, dtype in parts], bs=_batch_size(len(frame)))
-    return Setup(Learner(dls, whole.model, nn.CrossEntropyLoss(), fused_adam, lr=3e-3, wd=0.01), whole)
+    return Setup(_fast([torch.tensor(part.to_numpy(dtype)) for part, dtype in parts], whole.model, whole), whole)
 
 
 def make_setup(data: UserData, arch: str | None = None, size: int = 160) -> Setup:

@@ -23,7 +23,9 @@ def _flag_counts(found: Evidence) -> str:
     if not found.n_flagged:
         return f"None of the {found.n_items:,} training items conflicts with what the peers learnt."
     share = found.n_flagged / found.n_items
-    return f"{found.n_flagged:,} of {found.n_items:,} training items ({share:.1%}) were flagged ({listed}{more})."
+    return (
+        f"{found.n_flagged:,} of {found.n_items:,} training items ({share:.1%}) were flagged. By class, {listed}{more}."
+    )
 
 
 def explain(found: Evidence) -> list[str]:
@@ -42,7 +44,11 @@ def explain(found: Evidence) -> list[str]:
         *([] if rare else ["Most belong to classes of which over a third is flagged: hard classes, not exceptions."]),
         f"On held-out flagged items, debiasing takes accuracy from {plain.flagged:.0%} to {debiased.flagged:.0%}; "
         f"on the rest it goes from {plain.unflagged:.0%} to {debiased.unflagged:.0%}.",
-        *([f"{found.n_suspect:,} flagged items look like wrong labels; see `suspect`."] if found.n_suspect else []),
+        *(
+            [f"{found.n_suspect:,} flagged items look like wrong labels, and are marked as suspect."]
+            if found.n_suspect
+            else []
+        ),
         *([longer] if found.verdict == "unclear" and not apart else []),
         caveat,
     ]

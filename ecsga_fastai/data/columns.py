@@ -9,6 +9,7 @@ __all__ = ['is_identifier', 'feature_frame']
 import re
 
 import pandas as pd
+
 from .tables import Table
 
 # %% ../../nbs/data/columns.ipynb #ac619b16
@@ -29,7 +30,10 @@ def _readings(cells: pd.Series) -> dict[str, pd.Series]:
     distinct = pd.Series(counts.index, index=counts.index, dtype=object)
     distinct = distinct[~distinct.str.lower().isin(_MISSING) & ~distinct.str.fullmatch(r"#[A-Z/0]+[!?]")]
     bare = (
-        distinct.str.replace(r"[$€£¥%'’\xa0\u202f]|(?<=\d) (?=\d{3})", "", regex=True).str.replace("−", "-").str.strip()
+        distinct.str.normalize("NFKC")
+        .str.replace(r"[$€£¥%'’\xa0\u202f]|(?<=\d) (?=\d{3})", "", regex=True)
+        .str.replace("−", "-")
+        .str.strip()
     )
     bare = bare.str.replace(r"^\((.*)\)$|^(.*\d)-$", r"-\1\2", regex=True)
     numbers = {decimal: _read_numbers(bare, decimal) for decimal in ".,"}
@@ -79,6 +83,11 @@ def feature_frame(table: Table, names: list[str], decimal: str | None = None) ->
                 table.notes.append(f"Column {name!r} holds numbers; cells such as {junk[0]!r} count as missing.")
         else:
             values = cells.where(cells != "")
+            words = values[pd.to_numeric(values.str.replace(",", "."), errors="coerce").isna()].dropna()
+            if 0 < len(words) < values.count() / 4:
+                table.notes.append(
+                    f"Column {name!r} is read as categories, because of cells such as {words.iloc[0]!r}."
+                )
         if is_identifier(name, values):
             identifiers.append(name)
             table.notes.append(f"Column {name!r} differs in nearly every row, like an id, and is not a feature.")

@@ -60,11 +60,14 @@ def heat_map(
             ax.text(j, i, format(value, form), ha="center", va="center", color=colour, size=8)
 
 
-def picture_grid(fig: Any, rows: dict[str, list[Any]], width: int) -> None:
-    "One named row of up to `width` pictures for each entry."
-    for axes, (name, pictures) in zip(fig.subplots(len(rows), width, squeeze=False), rows.items()):
+def picture_grid(fig: Any, rows: dict[str, list[Any]], width: int) -> np.ndarray:
+    "One named row of up to `width` pictures for each entry; None leaves a gap. Returns the axes."
+    grid = fig.subplots(len(rows), width, squeeze=False)
+    for axes, (name, pictures) in zip(grid, rows.items()):
         for ax in axes:
             ax.set(xticks=[], yticks=[], frame_on=False)
         for ax, picture in zip(axes, pictures):
-            ax.imshow(picture)
-        axes[0].set_ylabel(name, rotation=0, ha="right", va="center")
+            if picture is not None:
+                ax.imshow(picture)
+        axes[0].set_ylabel(short(name, 16), rotation=0, ha="right", va="center", labelpad=12)
+    return grid

@@ -69,16 +69,21 @@ class BiasInterpretation:
             shown = pd.concat([part for pair in pairs.values() for part in pair])
             rows = self._samples.rows
             return shown if rows is None else shown.join(rows.iloc[shown.index].set_axis(shown.index), rsuffix="_")
-        with figure(1.7 * k + 2, 0.85 * len(pairs) + 0.4) as fig:
-            halves = fig.subfigures(1, 2, squeeze=False)[0]
-            for side, (half, title) in enumerate(zip(halves, ("Most aligned", "Most conflicting"))):
-                grid = {label: [picture(i) for i in pair[side].index] for label, pair in pairs.items()}
-                picture_grid(half, grid, k)
-                half.suptitle(title, color=(ALIGNED, CONFLICTING)[side])
-                for ax, pictures in zip(half.axes[::k], grid.values()):
-                    ax.set_ylabel(short(ax.get_ylabel(), 14))
-                    if not pictures:
-                        ax.text(0, 0.5, "none in this class", size=9, va="center", in_layout=False)
+        grid = {}
+        for label, (aligned, conflicting) in pairs.items():  # One empty column parts the two sides
+            grid[label] = [
+                *map(picture, aligned.index),
+                *[None] * (k + 1 - len(aligned)),
+                *map(picture, conflicting.index),
+            ]
+        with figure(0.85 * (2 * k + 1) + 1.2, 0.85 * len(pairs) + 0.4) as fig:
+            axes = picture_grid(fig, grid, 2 * k + 1)
+            for ax, title, colour in zip(
+                axes[0, :: k + 1], ("Most aligned", "Most conflicting"), (ALIGNED, CONFLICTING)
+            ):
+                ax.set_title(title, loc="left", color=colour)
+            for ax, (_, conflicting) in zip(axes[:, k + 1], pairs.values()):
+                ax.text(0, 0.5, "none in this class" * conflicting.empty, size=9, va="center", in_layout=False)
         return fig
 
     def clues(self, n: int = 10) -> pd.DataFrame:

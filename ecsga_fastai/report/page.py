@@ -81,8 +81,8 @@ def _held_out(figures: Any) -> list[Comparison]:
 def render_report(interp: BiasInterpretation, result: Any, title: str, extras: Extras) -> str:
     "The page, for a `result` of `debias`."
     clues, counts, table, rows = interp.clues(5), interp.flags_per_class(), interp._table, interp._samples.rows
-    first = set(clues["clue"])
-    columns = [] if rows is None else sorted(rows, key=lambda name: str(name) not in first)[:8]
+    ranks = {clue: rank for rank, clue in enumerate(dict.fromkeys(clues["clue"]))}
+    columns = [] if rows is None else sorted(rows, key=lambda name: ranks.get(str(name), len(ranks)))[:8]
     k = 6 if interp._samples.picture else 4
     classes = [
         {"name": label, "items": counts.at[label, "items"], "flagged": counts.at[label, "flagged"]}
