@@ -120,6 +120,7 @@ def bench_scaling(data_dir: Path, results: Results) -> str:
     caching = [
         {
             "Run": title,
+            "Seeds": runs[name].count(),
             "CPU seconds": spread(runs[name], 1),
             "Average precision": spread(runs.get(f"ap {name}", pd.Series())),
         }
