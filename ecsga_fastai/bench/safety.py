@@ -75,6 +75,8 @@ def safety_table(rows: list[dict[str, Any]]) -> str:
     table, methods = [], [method for method in METHODS if any(row["method"] == method for row in rows)]
     for name, runs in pd.DataFrame(rows).groupby("case", sort=False):
         each = dict(list(runs.groupby("method")))
+        if "debias" not in each:  # A run that is still under way
+            continue
         ours, titles = each["debias"], {"plain": "Plain", "paper": "Paper's recipe", "debias": "`debias`"}
         row = {"Case": name} | {titles[m]: _accuracy(runs[runs["method"] == m]) for m in methods}
         row["Verdicts"] = ", ".join(f"{n} {verdict}" for verdict, n in ours["verdict"].value_counts().items())
