@@ -136,6 +136,7 @@ def test_every_truncation_is_reported(tmp_path):
         ("not a score file", safetensors.torch.save({"values": torch.ones(1)})),
         ("Upgrade", safetensors.torch.save({"x": torch.ones(1)}, {"format": "ecsga-scores", "version": "2"})),
     ],
+    ids=["pickle", "csv", "other tensors", "newer"],
 )
 def test_foreign_and_newer_files(cause, data, tmp_path):
     (tmp_path / "scores").write_bytes(data)
