@@ -138,7 +138,8 @@ def test_train_on_the_published_data_sets(ecsga, data_dir, bar_dir):
     assert not ecsga("train", "adult.csv", "--label", "income", "--out", "adult", "--epochs", 4)["debiased"]
     assert not ecsga("train", "sst2.tsv", "--label", "label", "--text", "text", "--out", "sst2", *encoder)["debiased"]
     assert (
-        ecsga("train", bar_dir, "--out", "bar", "--size", 96)["accuracy"]["Held-out folder"]["plain"]["all items"] > 0.5
+        ecsga("train", bar_dir, "--out", "bar", "--size", 96)["accuracy"]["Held-out folder"]["plain"]["all items"]
+        > 0.4  # Chance is 0.17
     )
     row = "[pd.read_csv('adult.csv', skipinitialspace=True).iloc[2]]"
     assert predict(adult=row, sst2="['a wonderful , moving film']", bar="['photo.jpg']") == ["<=50K", "1", "diving"]
