@@ -83,7 +83,7 @@ def safety_table(rows: list[dict[str, Any]]) -> str:
         if "plain" in each:
             row["Cost in plain fits"] = f"{ours['seconds'].mean() / each['plain']['seconds'].mean():.1f}"
         if "precision" in ours:
-            known = ours["precision"].notna().all()
+            known = bool(ours["precision"].notna().all())
             row["Suspects: precision / recall"] = (
                 f"{ours['precision'].mean():.2f} / {ours['recall'].mean():.2f}" * known
             )
