@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from fastai.learner import Learner
 from fastai.torch_core import set_seed
 from matplotlib.figure import Figure
@@ -72,6 +73,8 @@ def demo_picture(train: Split, interp: BiasInterpretation, accuracy: pd.DataFram
 def run(args: Namespace) -> dict[str, Any]:
     "Train both models, write the picture and the report, and return a summary."
     set_seed(args.seed)
+    if not args.mnist:
+        torch.set_num_threads(1)  # The digits are too small for more threads to pay
     data = colored_mnist(args.mnist, seed=args.seed) if args.mnist else colored_digits(seed=args.seed)
     bs, n_epoch = (256, args.epochs or 10) if args.mnist else (64, args.epochs or 16)
     learn = Learner(data.dls(bs), mlp(data.train.x[0].numel()), nn.CrossEntropyLoss(), fused_adam)
