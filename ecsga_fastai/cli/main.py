@@ -17,9 +17,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .output import check_output, free_folder
-
 from .. import __version__
+from .output import check_output, free_folder
 
 # %% ../../nbs/cli/main.ipynb #26b4c465
 _EXAMPLES = """examples:

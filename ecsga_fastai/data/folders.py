@@ -10,9 +10,10 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
+from PIL import Image
+
 from .decoding import tidy
 from .pictures import open_upright
-from PIL import Image
 
 # %% ../../nbs/data/folders.ipynb #4212160b
 MAX_PIXELS = 150_000_000

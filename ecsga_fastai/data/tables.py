@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
+
 from ecsga_fastai.data.decoding import (
     MAX_TABLE_BYTES,
     Rows,

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pandas as pd
+
 from .columns import feature_frame
 from .folders import Skipped, check_sizes, list_folder, why_unreadable
 from .tables import Table, read_table

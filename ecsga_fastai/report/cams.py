@@ -11,8 +11,6 @@ from typing import Any
 
 import torch
 import torch.nn.functional as F
-from .drawing import figure, picture_grid
-from .samples import THUMBNAIL, as_picture
 from fastai.learner import Learner
 from matplotlib import colormaps
 from matplotlib.figure import Figure
@@ -23,6 +21,8 @@ from ..plumbing.loaders import clean_batches
 from ..plumbing.losses import class_logits, output_of
 from ..plumbing.passes import split_batch
 from ..plumbing.state import evaluating, kept_rng
+from .drawing import figure, picture_grid
+from .samples import THUMBNAIL, as_picture
 
 # %% ../../nbs/report/cams.ipynb #8cab265f
 def activation_maps(model: nn.Module, inputs: list[Any], labels: Tensor) -> Tensor:

@@ -15,10 +15,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from ..data.pictures import open_upright
 from PIL import Image, ImageOps
 from torch import Tensor
 
+from ..data.pictures import open_upright
 from ..plumbing.identity import raw_inputs
 from ..plumbing.labels import is_tabular
 from ..plumbing.state import kept_rng
