@@ -16,12 +16,14 @@ from torch import Tensor
 from .crossfit import CrossFit, halve
 from .recipes import ALIGNED, PLAIN, Recipe
 from .scoring import settled_scores
+from .second import gains_together, merged, second_scores
 from .workbench import Workbench
 from ..core.evidence import MIN_FLAGGED, Evidence, HeldOut, learnt_beyond_chance
 from ..core.items import Items
 from ..core.scores import BiasScores
 from ..core.suspects import suspect_labels
 from ..plumbing.ranks import Ranks
+from ..plumbing.state import kept_rng
 
 # %% ../../nbs/auto/investigate.ipynb #51a8dbb2
 @dataclass(frozen=True)
@@ -61,6 +63,26 @@ def _gentle(folds: CrossFit, scores: BiasScores) -> tuple[Recipe, HeldOut]:
     return Recipe("corrected", 2 * probe.rate * (best + 1) / len(curve)), curve[best]
 
 # %% ../../nbs/auto/investigate.ipynb #2eae2a71
+def _with_second(found: Findings) -> Findings:
+    "`found`, with a second shortcut if training against both is shown to be better."
+    folds, first = found.folds, found.scores
+    if (second := second_scores(folds.bench, first, folds.n_epoch, folds.lr)) is None:
+        return found
+    scores, recipe = merged(first, second), replace(ALIGNED, guesses=(first.predicted, second.predicted))
+    labels, top, new = (
+        folds.bench.task.train.items.labels,
+        folds.predict(recipe, scores).top,
+        scores.flags() & ~first.flags(),
+    )
+    before, after, trusted = found.predictions[ALIGNED] == labels, top == labels, ~cast(Tensor, first.suspect)
+    if not gains_together(before, after, [first.flags(), new, scores.values < 0.8]):
+        return found
+    accuracy = float(before[new].float().mean()), float(after[new].float().mean())
+    debiased = HeldOut.of(after[trusted], first.flags()[trusted])
+    evidence = replace(found.evidence, debiased=debiased, n_second=int(new.sum()), second_accuracy=accuracy)
+    return Findings(scores, evidence, recipe, folds, found.predictions | {recipe: top})
+
+# %% ../../nbs/auto/investigate.ipynb #b35e4ebb
 def _test(folds: CrossFit, scores: BiasScores, evidence: Evidence) -> Findings:
     "Cross-fit plain and aligned training, and weigh what they show."
     labels, flags, guesses = folds.bench.task.train.items.labels, scores.flags(), cast(Tensor, scores.predicted)
@@ -77,10 +99,14 @@ def _test(folds: CrossFit, scores: BiasScores, evidence: Evidence) -> Findings:
     found = Findings(
         replace(scores, suspect=suspect), evidence, ALIGNED, folds, {PLAIN: plain.top, ALIGNED: aligned.top}
     )
-    if evidence.verdict == "shortcut" and after.mean < 0.8 and not retested:
-        gentle, held_out = _gentle(folds, found.scores)
-        if held_out.mean > after.mean - after.error:  # The gentler recipe wins a tie
-            return replace(found, recipe=gentle, evidence=replace(evidence, debiased=held_out))
+    if evidence.verdict != "shortcut" or retested:  # After a retest there is no budget for more
+        return found
+    if after.mean >= 0.8:
+        with kept_rng():  # A search that finds nothing leaves the final fit as it would have been
+            return _with_second(found)
+    gentle, held_out = _gentle(folds, found.scores)
+    if held_out.mean > after.mean - after.error:  # The gentler recipe wins a tie
+        return replace(found, recipe=gentle, evidence=replace(evidence, debiased=held_out))
     return found
 
 

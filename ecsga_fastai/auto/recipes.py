@@ -6,12 +6,13 @@
 __all__ = ['PLAIN', 'ALIGNED', 'Recipe']
 
 # %% ../../nbs/auto/recipes.ipynb #d7e3b45b
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import fastai.callback.schedule  # noqa: F401  (gives `Learner` its `fit_one_cycle`)
 import numpy as np
 from fastai.callback.core import Callback
+from torch import Tensor
 
 from ..callback.alignment import GradientAlignmentCallback
 from ..callback.correction import LogitCorrectionCallback
@@ -25,6 +26,7 @@ class Recipe:
 
     name: str
     rate: float = 1.0  # The peak of its one-cycle schedule, as a multiple of the user's learning rate
+    guesses: tuple[Tensor | None, ...] = field(default=(None,), compare=False)  # The peers' classes, a round each
 
     def peak(self, lr: Any) -> Any:
         "The rate to train at, given the user's number, slice or list."
@@ -37,7 +39,9 @@ class Recipe:
     def callbacks(self, scores: BiasScores) -> list[Callback]:
         "New callbacks for one fit."
         if self.name == "aligned":
-            return [GradientAlignmentCallback(scores, correction=0.3, smoothing=0.1), ShrinkCallback(1.0)]
+            align = GradientAlignmentCallback(scores, correction=0.3, smoothing=0.1)
+            align.guesses = self.guesses
+            return [align, ShrinkCallback(1.0)]
         return [LogitCorrectionCallback(scores)] if self.name == "corrected" else []
 
 

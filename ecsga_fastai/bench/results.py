@@ -22,8 +22,8 @@ import torch
 class Results:
     "The finished runs in a JSON Lines file."
 
-    def __init__(self, path: str | os.PathLike[str], read_only: bool = False) -> None:
-        self.path, self.read_only = Path(path), read_only
+    def __init__(self, path: str | os.PathLike[str], read_only: bool = False, echo: bool = True) -> None:
+        self.path, self.read_only, self.echo = Path(path), read_only, echo
 
     def rows(self) -> list[dict[str, Any]]:
         "Every whole line."
@@ -33,19 +33,21 @@ class Results:
                 rows.append(json.loads(line))
         return rows
 
+    def find(self, settings: dict[str, Any]) -> dict[str, Any]:
+        "The stored row for `settings`, or `{}`."
+        return next((row for row in self.rows() if settings.items() <= row.items()), {})
+
     def run(self, settings: dict[str, Any], measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         "The stored row for `settings`; if there is none, `measure` and append it. Read-only, that gives `{}`."
-        for row in self.rows():
-            if settings.items() <= row.items():
-                return row
-        if self.read_only:
-            return {}
+        if (row := self.find(settings)) or self.read_only:
+            return row
         row = settings | {k: round(v, 5) if isinstance(v, float) else v for k, v in measure().items()}
         self.path.parent.mkdir(parents=True, exist_ok=True)
         cut_short = self.path.exists() and self.path.read_bytes()[-1:] not in (b"", b"\n")
         with self.path.open("a", encoding="utf-8") as file:
             file.write("\n" * cut_short + json.dumps(row) + "\n")
-        print(json.dumps(row), file=sys.stderr, flush=True)
+        if self.echo:
+            print(json.dumps(row), file=sys.stderr, flush=True)
         return row
 
 # %% ../../nbs/bench/results.ipynb #ce0052f1

@@ -51,7 +51,7 @@ def _train(case: cases.Case, method: str) -> dict[str, Any]:
     with learn.no_bar(), learn.no_logging():
         if method == "debias":
             result = debias(learn, case.n_epoch)
-            found = {"verdict": result.verdict, "debiased": result.debiased}
+            found = {"verdict": result.verdict, "debiased": result.debiased, "second": result._figures.n_second}
             if case.wrong is not None and (listed := result.scores.suspect) is not None:
                 hits = int((listed & case.wrong).sum())
                 found |= {"precision": hits / max(int(listed.sum()), 1), "recall": hits / int(case.wrong.sum())}

@@ -20,6 +20,8 @@ from ..plumbing.losses import Batch
 class GradientAlignmentCallback(FlagsCallback):
     "Balances the gradients of conflicting and aligned samples in each batch (GA, Zhao et al., AAAI 2023)."
 
+    guesses: tuple[Tensor | None, ...] = (None,)  # What each shortcut says of each item; None is `scores.predicted`
+
     def __init__(
         self,
         scores: Any = None,  # `BiasScores`, a score file, or scores or true flags; None uses `dls.pseudo_labels`
@@ -37,13 +39,15 @@ class GradientAlignmentCallback(FlagsCallback):
     def prepare(self) -> None:
         super().prepare()
         self._gamma = self.gamma or default_gamma(self.task.n_classes)
-        self._correct = LogitCorrection(self, self.correction) if self.correction and self.has_both else None
+        rounds = self.guesses if self.correction and self.has_both else ()
+        self._corrections = [LogitCorrection(self, self.correction, guesses) for guesses in rounds]
 
     def ratio(self, contributions: Tensor) -> Tensor:
         return alignment_ratio(contributions, self._gamma)
 
     def batch_loss(self, batch: Batch) -> Tensor:
-        batch = self._correct(batch) if self._correct else batch
+        for correct in self._corrections:
+            batch = correct(batch)
         losses = batch.losses
         if self.smoothing and self.has_both:
             losses = losses.lerp(-batch.logits.log_softmax(1).mean(1), self.smoothing)

@@ -16,8 +16,8 @@ from ..plumbing.losses import Batch
 class LogitCorrection:
     "Shifts a batch's logits, for the items that a prepared `FlagsCallback` trains on."
 
-    def __init__(self, cb: FlagsCallback, strength: float) -> None:
-        if (guesses := cb.scores.predicted) is None:
+    def __init__(self, cb: FlagsCallback, strength: float, guesses: Tensor | None = None) -> None:
+        if (guesses := cb.scores.predicted if guesses is None else guesses) is None:
             raise ValueError("`correction` needs to know what the peers predict. Pass `BiasScores` from a scorer.")
         labels, n_classes, kept = cb.task.train.items.labels, cb.task.n_classes, ~cb.left_out
         prior = (strength * shortcut_log_prior(labels[kept], guesses[kept], n_classes)).to(cb._device)

@@ -66,6 +66,8 @@ class Evidence:
 
     plain: HeldOut | None = None
     debiased: HeldOut | None = None
+    n_second: int = 0  # Further items that contradict a second shortcut
+    second_accuracy: tuple[float, float] = (0.0, 0.0)  # On those, held out: debiased against one shortcut, and both
 
     @property
     def n_flagged(self) -> int:

@@ -28,6 +28,14 @@ def _flag_counts(found: Evidence) -> str:
     )
 
 
+def _second(found: Evidence) -> str:
+    one, both = found.second_accuracy
+    return (
+        f"A second shortcut lies behind the first, and {found.n_second:,} more items were flagged for contradicting it. "
+        f"Training against both takes their held-out accuracy from {one:.0%} to {both:.0%}."
+    )
+
+
 def explain(found: Evidence) -> list[str]:
     "The evidence, one sentence a finding."
     caveat = "This is evidence, not proof: a shortcut with no exceptions in the training set cannot be seen."
@@ -49,6 +57,7 @@ def explain(found: Evidence) -> list[str]:
             if found.n_suspect
             else []
         ),
+        *([_second(found)] if found.n_second else []),
         *([longer] if found.verdict == "unclear" and not apart else []),
         caveat,
     ]

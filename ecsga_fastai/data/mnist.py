@@ -16,6 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .cache import cache_folder
+
 # %% ../../nbs/data/mnist.ipynb #aaee9413
 def read_idx(path: Path) -> Tensor:
     "The `uint8` array in an idx file, gzipped or not."
@@ -43,7 +45,7 @@ def _find(folder: Path, name: str) -> Path:
 def _download() -> Path:
     from torchvision.datasets import MNIST
 
-    folder = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "ecsga_fastai"
+    folder = cache_folder()
     try:
         MNIST(folder, download=True)
     except (RuntimeError, OSError) as error:

@@ -17,7 +17,7 @@ from .loaders import draw, longest_first, serve, text_lengths
 from .losses import Batch, output_of
 from .passes import device_of, diverged, slipped
 from .portable import TrainingOnlyCallback
-from .ranks import Ranks
+from .ranks import Ranks, check_one_process
 from .task import Task, check_callbacks, inspect_learner
 
 # %% ../../nbs/plumbing/base.ipynb #802830e9
@@ -28,6 +28,7 @@ class ReweightCallback(TrainingOnlyCallback):
     columns: tuple[str, ...] = ()  # Extra columns of the training table, filled by `column_values`
     only: Tensor | None = None  # True for the items to train on, where some are held out
     known_task: Task | None = None  # Spares a second look at data that has been inspected already
+    one_process = False  # True for a method whose state is not shared between processes
     task: Task
     ranks = Ranks()
     _inspected = _active = _trained = False
@@ -79,6 +80,8 @@ class ReweightCallback(TrainingOnlyCallback):
                 "or remove one callback with `learn.remove_cb`."
             )
         self.task, self.ranks = self.known_task or inspect_learner(self.learn), Ranks.of(self.learn)
+        if self.one_process:
+            check_one_process(self.learn, str(self))
         self._device = device_of(self.learn.model)
         self._labels = self.task.train.items.labels.to(self._device)
         self.prepare()

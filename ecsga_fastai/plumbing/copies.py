@@ -52,7 +52,7 @@ def side_learner(learn: Learner, model: nn.Module, **changes: Any) -> Learner:
     "A learner for `model` with the settings of `learn`, and no callbacks."
     names = ("dls", "loss_func", "lr", "splitter", "path", "model_dir", "wd", "wd_bn_bias", "train_bn", "moms")
     settings = {name: getattr(learn, name) for name in names} | {"opt_func": _opt_func(learn.opt_func)}
-    side = Learner(model=model, default_cbs=False, **settings | changes)
+    side = Learner(model=model, **{"default_cbs": False} | settings | changes)
     side.pretrained = vars(learn).get("pretrained", False)
     return side
 
