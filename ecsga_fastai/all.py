@@ -9,8 +9,34 @@ from ecsga_fastai.callback.peers import PeerPickingCallback
 from ecsga_fastai.callback.precision import CPUBFloat16Callback
 from ecsga_fastai.core.groups import average_precision, fairness, group_accuracy, group_table
 from ecsga_fastai.core.scores import BiasScores
+from ecsga_fastai.data.bar import bar_photos
+from ecsga_fastai.data.celeba import biased_celeba
+from ecsga_fastai.data.cifar import corrupted_cifar10
 from ecsga_fastai.data.colored import colored_digits, colored_mnist
-from ecsga_fastai.models import mlp
+from ecsga_fastai.data.dfa import dfa_folders
+from ecsga_fastai.data.multicolor import multicolor_mnist
+from ecsga_fastai.data.waterbirds import biased_waterbirds
+from ecsga_fastai.methods.biascon import BiasConCallback
+from ecsga_fastai.methods.debian import DebiANCallback
+from ecsga_fastai.methods.dfa import DFACallback, DFAModel
+from ecsga_fastai.methods.dfr import refit_head
+from ecsga_fastai.methods.eiil import eiil_scores
+from ecsga_fastai.methods.erew import ERewCallback
+from ecsga_fastai.methods.focal import FocalCallback
+from ecsga_fastai.methods.george import george_clusters
+from ecsga_fastai.methods.groupdro import GroupDROCallback
+from ecsga_fastai.methods.jtt import JTTCallback, error_scores
+from ecsga_fastai.methods.lff import LfFCallback
+from ecsga_fastai.methods.oracle import true_flags
+from ecsga_fastai.methods.pgi import PGICallback
+from ecsga_fastai.methods.poe import PoECallback
+from ecsga_fastai.methods.rebias import ReBiasCallback, local_net
+from ecsga_fastai.methods.rew import RewCallback
+from ecsga_fastai.methods.rnf import neutralise_head
+from ecsga_fastai.methods.scorers import ablation_scores
+from ecsga_fastai.methods.sd import SpectralDecouplingCallback
+from ecsga_fastai.methods.vanilla import plain_copy
+from ecsga_fastai.models import mlp, resnet18, resnet20
 from ecsga_fastai.report.cams import plot_cams
 from ecsga_fastai.report.figures import plot_contributions, plot_epochs, plot_groups, plot_peers, plot_precision_recall
 from ecsga_fastai.report.interpret import BiasInterpretation
@@ -18,23 +44,50 @@ from ecsga_fastai.report.page import write_report
 from ecsga_fastai.tensors import fused_adam, tensor_dls
 
 __all__ = [
+    "BiasConCallback",
     "BiasInterpretation",
     "BiasScores",
     "CPUBFloat16Callback",
+    "DFACallback",
+    "DFAModel",
+    "DebiANCallback",
+    "ERewCallback",
+    "FocalCallback",
     "GradientAlignmentCallback",
+    "GroupDROCallback",
     "GroupMetric",
+    "JTTCallback",
+    "LfFCallback",
+    "PGICallback",
     "PeerPickingCallback",
+    "PoECallback",
+    "ReBiasCallback",
+    "RewCallback",
+    "SpectralDecouplingCallback",
+    "ablation_scores",
     "attach_pseudo_labels",
     "average_precision",
+    "bar_photos",
     "bias_scores",
+    "biased_celeba",
+    "biased_waterbirds",
     "colored_digits",
     "colored_mnist",
+    "corrupted_cifar10",
     "debias",
+    "dfa_folders",
+    "eiil_scores",
+    "error_scores",
     "fairness",
     "fused_adam",
+    "george_clusters",
     "group_accuracy",
     "group_table",
+    "local_net",
     "mlp",
+    "multicolor_mnist",
+    "neutralise_head",
+    "plain_copy",
     "plot_cams",
     "plot_contributions",
     "plot_epochs",
@@ -42,6 +95,10 @@ __all__ = [
     "plot_peers",
     "plot_precision_recall",
     "pseudo_group_metrics",
+    "refit_head",
+    "resnet18",
+    "resnet20",
     "tensor_dls",
+    "true_flags",
     "write_report",
 ]

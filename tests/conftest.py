@@ -8,6 +8,8 @@ import torch
 from fastai.torch_core import set_seed
 from hypothesis import settings
 
+from ecsga_fastai.data import cache
+
 matplotlib.use("Agg")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -19,6 +21,7 @@ settings.load_profile("quick")
 def seeded_and_away(tmp_path, monkeypatch):
     set_seed(0)
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path / "cache")
 
 
 @pytest.fixture(scope="session")

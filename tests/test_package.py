@@ -25,7 +25,7 @@ def test_the_readme_code_runs():
 
 
 def test_every_public_name_imports_and_is_in_the_manual():
-    manual = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    manual = "".join((ROOT / f"docs/{p}.md").read_text(encoding="utf-8") for p in ("reference", "compared", "bench"))
     assert all(callable(getattr(ecsga_fastai, name)) and f"`{name}" in manual for name in ecsga_fastai.__all__)
 
 
@@ -37,7 +37,7 @@ def test_the_manual_shows_the_committed_results(suite, capsys):
 
 
 def test_imports_point_down_the_layers():
-    layers = ["core", "tensors", "plumbing", "callback", "auto", "report", "cli", "bench"]
+    layers = ["core", "tensors", "plumbing", "callback", "auto", "methods", "report", "cli", "bench"]
     for layer in layers[:-2]:
         allowed = {*layers[: layers.index(layer) + 1], *["data"] * (layer == "report")}
         for path in [*(ROOT / "ecsga_fastai" / layer).glob("*.py"), *(ROOT / "ecsga_fastai").glob(f"{layer}.py")]:

@@ -16,15 +16,15 @@ import torch
 from torch import nn
 
 from .runs import Run
-from ..data.bar import bar
+from ..data.bar import bar_photos
 from ..data.biased import BiasedData
-from ..data.celeba import celeba
+from ..data.celeba import biased_celeba
 from ..data.cifar import corrupted_cifar10
 from ..data.colored import colored_digits, colored_mnist
 from ..data.dfa import dfa_folders
 from ..data.multicolor import multicolor_mnist
 from ..data.photos import PhotoData
-from ..data.waterbirds import waterbirds
+from ..data.waterbirds import biased_waterbirds
 from ..models import mlp, resnet18, resnet20
 
 # %% ../../nbs/bench/datasets.ipynb #72b03154
@@ -95,11 +95,17 @@ DATASETS = {
     "cifar1": _cifar(1),
     "cifar2": _cifar(2),
     "waterbirds": Setup(
-        "Biased Waterbirds", "waterbirds/", lambda folder, run: waterbirds(folder / "waterbirds"), "ResNet-18", (0.95,)
+        "Biased Waterbirds",
+        "waterbirds/",
+        lambda folder, run: biased_waterbirds(folder / "waterbirds"),
+        "ResNet-18",
+        (0.95,),
     ),
-    "celeba": Setup("Biased CelebA", "celeba/", lambda folder, run: celeba(folder / "celeba"), "ResNet-18", (0.99,)),
+    "celeba": Setup(
+        "Biased CelebA", "celeba/", lambda folder, run: biased_celeba(folder / "celeba"), "ResNet-18", (0.99,)
+    ),
     "bar": Setup(
-        "BAR", "bar/", lambda folder, run: bar(folder / "bar"), "ResNet-18", (None,), "accuracy", has_bias=False
+        "BAR", "bar/", lambda folder, run: bar_photos(folder / "bar"), "ResNet-18", (None,), "accuracy", has_bias=False
     ),
     "dfa-cmnist": _dfa("cmnist")(),
     "dfa-cifar10c": _dfa("cifar10c")("ResNet-20"),

@@ -47,7 +47,8 @@ class Plan:
         setup = DATASETS[name]
         rhos = setup.rhos if len(setup.rhos) == 1 else self.rhos or (setup.rhos if self.paper else setup.rhos[1:2])
         unused = {} if name == "cifar1" else {"frost": None}
-        sizes = self.sizes | unused | {"size": (self.sizes.get("size") or 224) if setup.photos else None}
+        side = (self.sizes.get("size") or 224) if setup.photos else None
+        sizes: dict[str, Any] = self.sizes | unused | {"size": side}
         for seed, rho in product(self.seeds or range(3 if self.paper else 1), rhos):
             yield Run(name, rho=rho, seed=seed, **sizes)
 

@@ -80,9 +80,9 @@ def _rnf(trial: Trial) -> Learner:
 
 
 def _dfr(trial: Trial) -> Learner:
-    "There is no third split, so half the conflicting training items and a tenth of the rest are held out."
+    "There is no third split, so half the conflicting training items and a tenth or more of the rest are held out."
     train, flags = trial.data.train, trial.data.train.conflicting
-    held = halve(train.y, flags) & (flags | (torch.rand(len(flags)) < 0.2))
+    held = halve(train.y, flags) & (flags | (torch.rand(len(flags)) < max(0.2, 2000 / len(flags))))
     kept, apart = (train.take(rows.nonzero().flatten()) for rows in (~held, held))
     learn = trial.fit(learn=trial.learner(data=replace(trial.data, train=kept)))
     refit_head(learn, apart.conflicting, replace(trial.data, test=apart).dls(trial.run.bs).valid)

@@ -42,6 +42,16 @@ def _clusters(data_dir: Path, seed: int, rho: float) -> Case:
     return _planted(torch.from_numpy(x / x.std()).float(), torch.from_numpy(y), _with_site, rho, bs=128, n_epoch=10)
 
 
+def _two_cues(data_dir: Path, seed: int) -> Case:
+    "Clusters with a site that is right 97% of the time and a device that is right 90%."
+    x, y = datasets.make_classification(12_000, 20, n_informative=10, n_classes=4, class_sep=1.5, random_state=seed)
+    x, y = torch.from_numpy(x / x.std()).float(), torch.from_numpy(y)
+    usual = torch.rand(len(y), 2) < torch.where(torch.arange(len(y))[:, None] < 9000, torch.tensor([0.97, 0.9]), 0.25)
+    cues = torch.where(usual, y[:, None], (y[:, None] + torch.randint(1, 4, usual.shape)) % 4)
+    x = _with_site(_with_site(x, cues[:, 0]), cues[:, 1])
+    return tensor_case((x[:9000], y[:9000]), (x[9000:], y[9000:], cues[9000:]), bs=128, n_epoch=10)
+
+
 def _convnet(n_in: int, n_out: int) -> nn.Module:
     return nn.Sequential(nn.Conv2d(1, 16, 3), nn.BatchNorm2d(16), nn.ReLU(), nn.Flatten(), nn.Linear(16 * 8 * 8, n_out))
 
@@ -59,6 +69,7 @@ CASES: dict[str, Callable[[Path, int], Case]] = {
     "Breast cancer, site right 90%": partial(_tumours, rho=0.9),
     "Gaussian clusters, site right 90%": partial(_clusters, rho=0.9),
     "Digits and a CNN, stamp right 95%": partial(_stamped, rho=0.95),
+    "Gaussian clusters, site 97% and device 90%": _two_cues,
     "Breast cancer, random site": partial(_tumours, rho=0.5),
     "Gaussian clusters, random site": partial(_clusters, rho=0.25),
     "Digits and a CNN, random stamp": partial(_stamped, rho=0.1),

@@ -31,7 +31,7 @@ def _flag_counts(found: Evidence) -> str:
 def _second(found: Evidence) -> str:
     one, both = found.second_accuracy
     return (
-        f"A second shortcut lies behind the first, and {found.n_second:,} more items were flagged for contradicting it. "
+        f"A second shortcut lies behind the first, and {found.n_second:,} more items contradict it. "
         f"Training against both takes their held-out accuracy from {one:.0%} to {both:.0%}."
     )
 

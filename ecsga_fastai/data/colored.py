@@ -47,7 +47,8 @@ def colored_mnist(
     "Colored MNIST by the paper's protocol."
     generator = torch.Generator().manual_seed(seed)
     splits = zip(read_mnist(folder), (rho, 0.1))
-    return BiasedData(*(colour(x, y, deal_bias(y, share), generator) for (x, y), share in splits))
+    train, test = (colour(x, y, deal_bias(y, share), generator) for (x, y), share in splits)
+    return BiasedData(train, test)
 
 # %% ../../nbs/data/colored.ipynb #607b1762
 def colored_digits(rho: float = 0.95, *, seed: int = 0) -> BiasedData:

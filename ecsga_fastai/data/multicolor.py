@@ -34,4 +34,5 @@ def multicolor_mnist(
 ) -> BiasedData:
     "Multi-Color MNIST. Its `bias` has two columns, left and right."
     generator, splits = torch.Generator().manual_seed(seed), zip(read_mnist(folder), ([left, right], [0.1, 0.1]))
-    return BiasedData(*(two_colours(x, y, deal_biases(y, rhos), generator) for (x, y), rhos in splits))
+    train, test = (two_colours(x, y, deal_biases(y, rhos), generator) for (x, y), rhos in splits)
+    return BiasedData(train, test)

@@ -35,7 +35,7 @@ class PhotoData(BiasedData):
         labels = dict(zip(files, self.train.y.tolist() + self.test.y.tolist()))
         classes = Categorize(list(range(max(labels.values()) + 1)))
         splits = [list(range(n)), list(range(n, len(files)))]
-        sets = Datasets(files, [[PILImage.create], [labels.__getitem__, classes]], splits=splits)
+        sets = Datasets(files, [[PILImage.create], [lambda file: labels[file], classes]], splits=splits)
         resize = RandomResizedCrop(self.size) if self.crop else Resize(self.size, "squish")
         each, together = [resize, FlipItem(), ToTensor()], [IntToFloatTensor(), Normalize.from_stats(*imagenet_stats)]
         return sets.dataloaders(min(bs, n), after_item=each, after_batch=together)

@@ -73,4 +73,4 @@ class BiasConCallback(ReweightCallback):
         return self.ce_weight * batch.losses.mean() + contrast
 
     def after_fit(self) -> None:
-        vars(self).pop("_stream", None)
+        self.__dict__.pop("_stream", None)

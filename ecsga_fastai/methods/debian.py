@@ -52,12 +52,12 @@ class DebiANCallback(PartnerCallback):
 
     def batch_loss(self, batch: Batch) -> Tensor:
         (idx, inputs), n_classes = next(self._stream), self.task.n_classes
-        y = self._labels[idx]
+        y, own_p = self._labels[idx], batch.log_p.exp()  # Read here, or the batch would keep a loss with no gradient
         with evaluating(self.learn.model, self.twin.model):
-            weights = side_weights(self._membership(self.learn.xb, batch.y), batch.log_p.exp(), batch.y, n_classes)
+            weights = side_weights(self._membership(self.learn.xb, batch.y), own_p, batch.y, n_classes)
             p = class_logits(output_of(self.learn.model(*inputs))).softmax(1).gather(1, y[:, None])[:, 0]
         self.partner_loss = discovery_loss(self._membership(inputs, y), p, y, n_classes)
         return (weights * batch.losses).mean()
 
     def after_fit(self) -> None:
-        vars(self).pop("_stream", None)
+        self.__dict__.pop("_stream", None)

@@ -51,11 +51,18 @@ class DFACallback(FeaturesCallback):
             check_range("q", q, 0, 1, "(]"),
         )
 
-    def prepare(self) -> None:
+    def before_fit(self) -> None:
+        super().before_fit()
         if not isinstance(self.learn.model, DFAModel):
             raise TypeError(
                 "`DFACallback` trains a `DFAModel`. Give the learner `DFAModel(make_model(), make_model())`."
             )
+        if hasattr(self.learn, "rnn"):
+            raise ValueError(
+                "fastai's RNN callbacks need the RNN's own output, so DFA cannot train it. Use `LfFCallback`."
+            )
+
+    def prepare(self) -> None:
         super().prepare()
         self.difficulty = Difficulty(self._labels, 0.7)
 

@@ -13,6 +13,7 @@ import pandas as pd
 import torch
 import torch.nn.functional as F
 from fastai.learner import Learner
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from ..plumbing.features import read_features
@@ -59,9 +60,10 @@ def cluster_class(h: Tensor, losses: Tensor) -> np.ndarray:
         return np.zeros(len(h), dtype="int64")
     points = PCA(min(2, h.shape[1]), random_state=0).fit_transform(unit)
     points /= points.std()
-    options = [_mixture(points[sample], k).predict(points) for k in range(2, min(10, n_distinct - 1) + 1)]
-    best = max(options, key=lambda c: _silhouettes(points[sample], c[sample]).groupby(c[sample]).mean().mean())
-    return _cut_finer(points, best, losses.numpy(), sample)
+    with threadpool_limits(1):  # On fits this small, threads only wait for each other
+        options = [_mixture(points[sample], k).predict(points) for k in range(2, min(10, n_distinct - 1) + 1)]
+        best = max(options, key=lambda c: _silhouettes(points[sample], c[sample]).groupby(c[sample]).mean().mean())
+        return _cut_finer(points, best, losses.numpy(), sample)
 
 # %% ../../nbs/methods/george.ipynb #9e1e9b46
 def george_clusters(reference: Learner) -> Tensor:

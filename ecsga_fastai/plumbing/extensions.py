@@ -34,7 +34,7 @@ class FeaturesCallback(ReweightCallback):
 
     def after_batch(self) -> None:
         if "tap" in vars(self):
-            vars(self).pop("tap").remove()
+            self.__dict__.pop("tap").remove()
 
 # %% ../../nbs/plumbing/extensions.ipynb #8bc503f8
 class PartnerCallback(ReweightCallback):
@@ -58,7 +58,7 @@ class PartnerCallback(ReweightCallback):
             self.twin.match_modes()
 
     def total_loss(self, loss: Tensor) -> Tensor:
-        return loss + vars(self).pop("partner_loss")
+        return loss + self.__dict__.pop("partner_loss")
 
     def after_step(self) -> None:
         if self._active:
