@@ -36,7 +36,8 @@ from ..methods.rnf import neutralise_head
 from ..methods.sd import SpectralDecouplingCallback
 from ..methods.vanilla import plain_copy
 from ..plumbing.copies import copy_model
-from ..plumbing.features import find_head
+from ..plumbing.features import find_head, read_features
+from ..plumbing.task import inspect_learner
 
 # %% ../../nbs/bench/methods.ipynb #04ba7afb
 def _brief(trial: Trial) -> Learner:
@@ -74,8 +75,10 @@ def _biascon(trial: Trial) -> Learner:
 
 
 def _rnf(trial: Trial) -> Learner:
+    "The temperature follows the spread of the logits, which here is too wide for the authors' 5 to soften."
     learn = trial.learner(lambda model: copy_model(trial.plain().model))
-    neutralise_head(learn, trial.data.train.bias)
+    spread = read_features(learn, inspect_learner(learn).train).logits.std(1).mean()
+    neutralise_head(learn, trial.data.train.bias, temperature=1.5 * float(spread))
     return learn
 
 
@@ -111,9 +114,7 @@ _SCORED, _FLAGGED = ("scoring", "eta"), ("scoring", "eta", "tau", "gamma")
 METHODS = {
     "vanilla": Method("Vanilla", Trial.plain),
     "focal": Method("Focal", lambda trial: trial.fit(FocalCallback())),
-    "george": Method(
-        "GEORGE", lambda trial: trial.fit(GroupDROCallback(george_clusters(trial.plain()), balanced=False))
-    ),
+    "george": Method("GEORGE", lambda trial: trial.fit(GroupDROCallback(george_clusters(trial.plain())))),
     "lff": Method("LfF", lambda trial: trial.fit(LfFCallback())),
     "dfa": Method("DFA", _dfa),
     "sd": Method("SD", lambda trial: trial.fit(SpectralDecouplingCallback())),
