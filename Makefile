@@ -1,10 +1,13 @@
 # `make demo` and `make test` set up .venv by themselves.
 PYTHON ?= python3
 BIN := .venv/bin
-BENCH := $(BIN)/python -m ecsga_fastai.bench --results $(or $(RESULTS),bench-out)
+OUT := $(or $(RESULTS),bench-out)
+BENCH := $(BIN)/python -m ecsga_fastai.bench --results $(OUT)
+COMPARE := OMP_NUM_THREADS=1 $(BIN)/ecsga bench --out $(OUT) --datasets
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint drift notebooks pytest export bench bench-slow bench-paper bench-speed bench-safety bench-accuracy
+.PHONY: demo test lint drift notebooks pytest export bench bench-slow bench-paper bench-speed bench-safety bench-accuracy \
+	bench-compare
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -43,7 +46,7 @@ export: .venv/installed-dev
 	$(BIN)/ruff format nbs
 	$(BIN)/nbdev-export
 
-bench: bench-slow bench-paper bench-speed bench-safety bench-accuracy
+bench: bench-slow bench-paper bench-speed bench-safety bench-accuracy bench-compare
 
 bench-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow
@@ -59,3 +62,12 @@ bench-safety: .venv/installed
 
 bench-accuracy: .venv/installed
 	$(BENCH) accuracy
+
+bench-compare: .venv/installed
+	$(COMPARE) cmnist --rho 0.98 0.995 --methods all --seeds 0 1 2
+	$(COMPARE) cmnist --rho 0.95 0.99 --methods vanilla lff ecs+rew ecs+ga --seeds 0 1 2
+	$(COMPARE) cmnist --rho 0.98 --scorers all --scoring-epochs 50
+	$(COMPARE) cmnist --rho 0.98 --eta 0.2 0.8 --tau 0.5 0.95 --gamma 1 2.5
+	$(COMPARE) multicolor --methods vanilla lff pgi eiil debian ecs+ga debias --scoring-epochs 50
+	$(COMPARE) cifar1 cifar2 --rho 0.95 --methods vanilla ecs+ga --scorers ecs --epochs 12 --scoring-epochs 3 \
+		--bs 64 --train-size 30000 --test-size 3000
