@@ -9,7 +9,7 @@ __all__ = ['sweep_lines', 'plot_sweeps']
 from typing import Any
 
 import pandas as pd
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, SubFigure
 
 from .methods import METHODS
 from .tables import SWEPT, by_data, heading
@@ -21,19 +21,16 @@ def sweep_lines(rows: list[dict[str, Any]], key: str) -> list[tuple[str, float, 
     for data, runs in by_data(rows):
         alone = runs[runs["method"].notna() & runs[[other for other in SWEPT if other != key]].isna().all(axis=1)]
         for (method, _, epochs), part in alone.groupby(["method", "scoring", "epochs"], dropna=False):
-            if part[key].notna().any():
+            part = part[part["seed"].isin(part.loc[part[key].notna(), "seed"])]
+            if len(part):
                 default = {"eta": 0.5, "tau": 0.8}.get(key) or part["default_gamma"].iloc[0]
                 points = (100 * part["last"]).groupby(part[key].astype(float).fillna(default)).agg(["mean", "std"])
                 lines.append((f"{heading(data)}: {METHODS[method].title}, {epochs:.0f} epochs", default, points))
     return lines
 
 
-def plot_sweeps(rows: list[dict[str, Any]]) -> Figure | None:
-    "The figure, or None if nothing was swept."
-    if not (panels := {key: lines for key in SWEPT if (lines := sweep_lines(rows, key))}):
-        return None
-    figure, handles = Figure((max(6, 3.2 * len(panels)), 3.4), layout="constrained"), {}
-    names = list(dict.fromkeys(line[0] for lines in panels.values() for line in lines))
+def _draw_row(figure: SubFigure, panels: dict[str, list[tuple[str, float, pd.DataFrame]]]) -> None:
+    names, handles = list(dict.fromkeys(line[0] for lines in panels.values() for line in lines)), {}
     axes = figure.subplots(1, len(panels), sharey=True, squeeze=False)[0]
     for ax, (key, lines) in zip(axes, panels.items()):
         for name, default, points in lines:
@@ -44,4 +41,17 @@ def plot_sweeps(rows: list[dict[str, Any]]) -> Figure | None:
         ax.grid(alpha=0.3)
     axes[0].set_ylabel("Accuracy at the last epoch (%)")
     figure.legend(handles.values(), handles, loc="outside upper center", frameon=False)
+
+
+def plot_sweeps(rows: list[dict[str, Any]]) -> Figure | None:
+    "The figure, or None if nothing was swept."
+    swept = [
+        {key: lines for key in SWEPT if (lines := sweep_lines([row for row in rows if row["dataset"] == name], key))}
+        for name in dict.fromkeys(row["dataset"] for row in rows)
+    ]
+    if not (swept := [panels for panels in swept if panels]):
+        return None
+    figure = Figure((max(6, 3.2 * max(map(len, swept))), 3.2 * len(swept)), layout="constrained")
+    for part, panels in zip(figure.subfigures(len(swept), squeeze=False)[:, 0], swept):
+        _draw_row(part, panels)
     return figure
