@@ -4,6 +4,8 @@ BIN := .venv/bin
 OUT := $(or $(RESULTS),bench-out)
 BENCH := $(BIN)/python -m ecsga_fastai.bench --results $(OUT)
 COMPARE := OMP_NUM_THREADS=1 $(BIN)/ecsga bench --out $(OUT) --datasets
+CIFAR := --rho 0.95 --bs 64 --epochs 12
+CIFAR_PART := $(CIFAR) --train-size 8000 --test-size 2000
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test lint drift notebooks pytest export bench bench-slow bench-paper bench-speed bench-safety bench-accuracy \
@@ -66,8 +68,13 @@ bench-accuracy: .venv/installed
 bench-compare: .venv/installed
 	$(COMPARE) cmnist --rho 0.98 0.995 --methods all --seeds 0 1 2
 	$(COMPARE) cmnist --rho 0.95 0.99 --methods vanilla lff ecs+rew ecs+ga --seeds 0 1 2
+	$(COMPARE) cmnist --rho 0.98 --methods vanilla focal george sd --epochs 60
+	$(COMPARE) cmnist --rho 0.995 --methods sd --epochs 60
+	$(COMPARE) cmnist --rho 0.995 --methods ecs+erew --scoring-epochs 50
 	$(COMPARE) cmnist --rho 0.98 --scorers all --scoring-epochs 50
 	$(COMPARE) cmnist --rho 0.98 --eta 0.2 0.8 --tau 0.5 0.95 --gamma 1 2.5
 	$(COMPARE) multicolor --methods vanilla lff pgi eiil debian ecs+ga debias --scoring-epochs 50
-	$(COMPARE) cifar1 cifar2 --rho 0.95 --methods vanilla ecs+ga --scorers ecs --epochs 12 --scoring-epochs 3 \
-		--bs 64 --train-size 30000 --test-size 3000
+	$(COMPARE) cifar1 cifar2 $(CIFAR_PART) --methods vanilla ecs+ga --scoring-epochs 4 --eta 0.05
+	$(COMPARE) cifar1 $(CIFAR_PART) --scorers ecs --scoring-epochs 4
+	$(COMPARE) cifar2 $(CIFAR_PART) --methods ga --gamma 8
+	$(COMPARE) cifar2 $(CIFAR) --train-size 30000 --test-size 3000 --methods vanilla ecs+ga --scorers ecs --scoring-epochs 3
