@@ -47,6 +47,7 @@ def shop(n=800):
     return table.assign(text=text, kind=np.array(["NA", "-good"])[y])
 
 
+@pytest.mark.filterwarnings("error:Your generator is empty")
 def test_train_on_a_table_a_text_column_and_a_folder(ecsga, tmp_path):
     shop().to_csv("shop.csv", index=False)
     found = ecsga("train", "shop.csv", "--label", "KIND", "--ignore", "text", "--group", "c", "--out", "table")

@@ -66,7 +66,7 @@ def main(argv: list[str] | None = None) -> int:
     args = make_parser().parse_args(argv)
     try:
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"(torch|fastai|fastcore|PIL|openpyxl|timm)\b")
+            warnings.filterwarnings("ignore", module=r"(torch|fastai|fastcore|fastprogress|PIL|openpyxl|timm)\b")
             text = _output(args)
     except (ValueError, OSError) as error:
         print("ecsga:", re.sub(r"^Exception occured in .*\n\t", "", str(error)), file=sys.stderr)
