@@ -75,7 +75,8 @@ bench-compare: .venv/installed
 	$(COMPARE) cmnist --rho 0.98 --eta 0.2 0.8 --tau 0.5 0.95 --gamma 1 2.5
 	$(COMPARE) multicolor --methods vanilla lff pgi eiil debian ecs+ga debias --scoring-epochs 50
 	$(COMPARE) multicolor --methods vanilla ecs+ga --scoring-epochs 50 --epochs 200
-	$(COMPARE) cifar1 cifar2 $(CIFAR_PART) --methods vanilla ecs+ga --scoring-epochs 4 --eta 0.05
+	$(COMPARE) cifar1 cifar2 $(CIFAR_PART) --methods vanilla ecs+ga --scorers ecs --scoring-epochs 50
+	$(COMPARE) cifar1 cifar2 $(CIFAR_PART) --methods ecs+ga --scoring-epochs 4 --eta 0.05
 	$(COMPARE) cifar1 $(CIFAR_PART) --scorers ecs --scoring-epochs 4
 	$(COMPARE) cifar2 $(CIFAR_PART) --methods ga --gamma 8
 	$(COMPARE) cifar2 $(CIFAR) --train-size 30000 --test-size 3000 --methods vanilla ecs+ga --scorers ecs --scoring-epochs 3
