@@ -1395,6 +1395,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                    'ecsga_fastai/tensors.py'),
                                       'ecsga_fastai.tensors._TensorDataLoaders.new_empty': ( 'tensors.html#_tensordataloaders.new_empty',
                                                                                              'ecsga_fastai/tensors.py'),
+                                      'ecsga_fastai.tensors._bytes': ('tensors.html#_bytes', 'ecsga_fastai/tensors.py'),
                                       'ecsga_fastai.tensors._scaled': ('tensors.html#_scaled', 'ecsga_fastai/tensors.py'),
                                       'ecsga_fastai.tensors._tensor_set': ('tensors.html#_tensor_set', 'ecsga_fastai/tensors.py'),
                                       'ecsga_fastai.tensors.fused_adam': ('tensors.html#fused_adam', 'ecsga_fastai/tensors.py'),

@@ -21,9 +21,16 @@ from torch import Tensor
 
 from .core.checks import check_count
 
-# %% ../nbs/tensors.ipynb #90bb12ff
+# %% ../nbs/tensors.ipynb #78a0b5a0
 def _scaled(x: Tensor) -> Tensor:
     return x.float().div_(255) if x.dtype == torch.uint8 else x
+
+
+def _bytes(x: Tensor) -> np.ndarray:
+    "One row of bytes an item. A tensor with one column or none can count as contiguous whatever its strides."
+    flat = x.detach().cpu().flatten()
+    flat = flat if flat.stride() == (1,) else flat.clone(memory_format=torch.contiguous_format)
+    return flat.view(torch.uint8).numpy().reshape(len(x), x[:1].nbytes)
 
 
 class TensorSet:
@@ -46,7 +53,7 @@ class TensorSet:
     @cached_property
     def prints(self) -> Tensor:
         "A 64-bit fingerprint of each item's inputs."
-        rows = [x.detach().cpu().contiguous().view(len(x), -1).view(torch.uint8).numpy() for x in self.tensors[:-1]]
+        rows = [_bytes(x) for x in self.tensors[:-1]]
         digests = b"".join(hashlib.sha256(b"".join(item)).digest()[:8] for item in zip(*rows))
         return torch.from_numpy(np.frombuffer(digests, dtype="<i8").copy())
 

@@ -144,3 +144,12 @@ def test_train_on_the_published_data_sets(ecsga, data_dir, bar_dir):
     )
     row = "[pd.read_csv('adult.csv', skipinitialspace=True).iloc[2]]"
     assert predict(adult=row, sst2="['a wonderful , moving film']", bar="['photo.jpg']") == ["<=50K", "1", "diving"]
+
+
+@pytest.mark.parametrize(("numbers", "kinds"), [(1, 0), (0, 1), (1, 1), (2, 0), (0, 2), (2, 1), (1, 2)])
+def test_a_table_may_have_any_mix_of_columns(ecsga, numbers, kinds):
+    rng = np.random.default_rng(0)
+    columns = {f"n{i}": rng.normal(size=60) for i in range(numbers)}
+    columns |= {f"k{i}": rng.choice(["u", "v"], 60) for i in range(kinds)}
+    pd.DataFrame(columns | {"y": np.arange(60) % 2}).to_csv("t.csv", index=False)
+    assert ecsga("train", "t.csv", "--label", "y", "--epochs", 1, "--out", "out")["items"] == 60

@@ -73,13 +73,13 @@ def copy_learner(learn: Learner, model: nn.Module | None = None, **changes: Any)
     side.add_cbs([TrainEvalCallback(), *(_detached(cb) for cb in learn.cbs if _shapes_training(cb))])
     return side
 
-# %% ../../nbs/plumbing/copies.ipynb #18f60783
+# %% ../../nbs/plumbing/copies.ipynb #7c1e8e07
 NORM_LAYERS = (nn.modules.batchnorm._NormBase, nn.LayerNorm, nn.GroupNorm, nn.RMSNorm)
 
 
 def _has_learnt(model: nn.Module) -> bool:
     scales = (getattr(layer, "weight", None) for layer in model.modules() if isinstance(layer, NORM_LAYERS))
-    return any(scale is not None and scale.min() != scale.max() for scale in scales)
+    return any(scale is not None and len(scale.unique()) > 1 for scale in scales)
 
 
 def _head(learn: Learner) -> list[nn.Parameter]:
@@ -95,7 +95,7 @@ def reinitialise(learn: Learner) -> None:
     model = learn.model
     chosen = set(_head(learn) if learn.pretrained or _has_learnt(model) else model.parameters())
     for layer in model.modules():
-        own = [p for p in layer.parameters(recurse=False) if p in chosen and p.requires_grad]
+        own = [p for p in layer.parameters(recurse=False) if p in chosen and p.requires_grad and p.numel()]
         for p in () if isinstance(layer, NORM_LAYERS) else own:
             if p.ndim > 1 and p.min() == p.max():  # No shuffle changes a constant
                 p.add_(torch.randn_like(p), alpha=0.01)
