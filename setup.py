@@ -19,7 +19,7 @@ setup(
     license=settings["license"],
     python_requires=f">={settings['min_python']}",
     install_requires=settings["requirements"].split(),
-    extras_require={name: settings[f"{name}_requirements"].split() for name in ("distributed", "dev")},
+    extras_require={key.split("_")[0]: value.split() for key, value in settings.items() if key.endswith("_requirements")},
     packages=find_packages(include=["ecsga_fastai*"]),
     package_data={"ecsga_fastai": ["py.typed", "report/*.html"]},
     entry_points={

@@ -1,6 +1,6 @@
 """The public names. Everything else in the package may change between releases."""
 
-from ecsga_fastai.auto.debias import debias
+from ecsga_fastai.auto.debias import audit, debias
 from ecsga_fastai.auto.scoring import bias_scores
 from ecsga_fastai.callback.alignment import GradientAlignmentCallback
 from ecsga_fastai.callback.flags import attach_pseudo_labels
@@ -36,6 +36,7 @@ from ecsga_fastai.methods.rnf import neutralise_head
 from ecsga_fastai.methods.scorers import ablation_scores
 from ecsga_fastai.methods.sd import SpectralDecouplingCallback
 from ecsga_fastai.methods.vanilla import plain_copy
+from ecsga_fastai.methods.xrm import xrm_scores
 from ecsga_fastai.models import mlp, resnet18, resnet20
 from ecsga_fastai.report.cams import plot_cams
 from ecsga_fastai.report.figures import plot_contributions, plot_epochs, plot_groups, plot_peers, plot_precision_recall
@@ -66,6 +67,7 @@ __all__ = [
     "SpectralDecouplingCallback",
     "ablation_scores",
     "attach_pseudo_labels",
+    "audit",
     "average_precision",
     "bar_photos",
     "bias_scores",
@@ -101,4 +103,5 @@ __all__ = [
     "tensor_dls",
     "true_flags",
     "write_report",
+    "xrm_scores",
 ]

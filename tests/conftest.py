@@ -8,8 +8,6 @@ import torch
 from fastai.torch_core import set_seed
 from hypothesis import settings
 
-from ecsga_fastai.data import cache
-
 matplotlib.use("Agg")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -18,10 +16,10 @@ settings.load_profile("quick")
 
 
 @pytest.fixture(autouse=True)
-def seeded_and_away(tmp_path, monkeypatch):
+def seeded_and_away(tmp_path, tmp_path_factory, monkeypatch):
     set_seed(0)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path / "cache")
+    monkeypatch.setenv("ECSGA_CACHE", str(tmp_path_factory.mktemp("cache")))
 
 
 @pytest.fixture(scope="session")

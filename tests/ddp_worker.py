@@ -6,7 +6,7 @@ import torch
 from fastai.callback.core import Callback
 from fastai.optimizer import SGD
 from fastai.torch_core import num_distrib, rank_distrib, set_seed
-from helpers import learner, net, shortcut_data, tabular_case, weights_of
+from helpers import framed, learner, net, pretrained, shortcut_data, tabular_case, weights_of
 
 from ecsga_fastai import GradientAlignmentCallback, GroupMetric, PeerPickingCallback, debias
 
@@ -54,6 +54,13 @@ def main():
         with together(learn):
             result = debias(learn, 4, 1e-2)
         found["debias"] = (result.verdict, result.scores.values, weights_of(learn.model))
+        set_seed(0)
+        x, y, _ = framed(603)
+        learn, looked = learner(x, y, bs=16, model=pretrained()), []
+        learn.model[0][0].register_forward_hook(lambda layer, args, out: looked.append(len(out) * (learn.opt is None)))
+        with together(learn):
+            result = debias(learn, 2)
+        found["pretrained"] = (result.verdict, result.scores.values, weights_of(learn.model), sum(looked))
     torch.save(found, f"{sys.argv[1]}/{size}-{rank_distrib()}.pt")
 
 

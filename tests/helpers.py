@@ -203,3 +203,22 @@ def text_case(folder, workers):
 
 
 CASES = [tensor_case, torch_case, fastai_case, weighted_case, partial_case, vision_case, tabular_case, text_case]
+
+
+def framed(n=1200, share=0.5, rho=0.93):
+    "The middle says the class, faintly. The frame goes with it for the share `rho`."
+    y, flags = (torch.rand(n) < share).long(), torch.rand(n) > rho
+    x = 0.3 * torch.randn(n, 3, 16, 16)
+    x[:, 0] += (y ^ flags)[:, None, None]
+    x[:, 0, 4:12, 4:12] = 0
+    x[:, 1, 7:9, 7:9] += (y + 0.5 * torch.randn(n))[:, None, None]
+    return x, y, flags
+
+
+def pretrained():
+    "A frozen body that passes both cues on, and a head that could learn every exception by heart."
+    torch.manual_seed(0)
+    body = nn.Sequential(nn.Conv2d(3, 8, 1), nn.BatchNorm2d(8), nn.Conv2d(8, 8, 2, 2), nn.Flatten())
+    for layer in body[::2]:
+        layer.requires_grad_(False)
+    return nn.Sequential(body, nn.Sequential(nn.BatchNorm1d(512), nn.Linear(512, 64), nn.ReLU(), nn.Linear(64, 2)))

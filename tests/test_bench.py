@@ -9,7 +9,7 @@ import torch
 from helpers import ROOT
 
 from ecsga_fastai.bench import experiment
-from ecsga_fastai.bench.datasets import DATASETS, load_data
+from ecsga_fastai.bench.cases import CASES, load_data
 from ecsga_fastai.bench.methods import METHODS
 from ecsga_fastai.bench.runs import Run
 from ecsga_fastai.bench.trial import Trial
@@ -30,23 +30,25 @@ def test_every_method_learns(name):
     data = load_data(
         Path(), run := Run("digits", name, rho=0.7, epochs=8, scoring=4, bs=32, train_size=600, test_size=400)
     )
-    learn = METHODS[name].train(Trial(data, run))
-    assert learn.validate()[1] > 0.2  # Chance is 0.1, and so is reading the colour
+    if extra := METHODS[name].extra:
+        pytest.importorskip(extra)
+    trial = Trial(data, run)
+    assert trial.figures(METHODS[name].train(trial))["unbiased"] > 0.2  # Chance is 0.1, and so is reading the colour
 
 
 def test_the_list_names_everything(capsys):
     assert main(["bench", "--list"]) == 0 and not Path("bench-out").exists()
-    assert {*METHODS, *DATASETS, "gce-ensemble"} <= set(capsys.readouterr().out.split())
+    assert {*METHODS, *CASES, "gce-ensemble"} <= set(capsys.readouterr().out.split())
 
 
 def test_a_stopped_bench_resumes_and_gives_the_unbroken_results(monkeypatch):
     words, measure = f"{QUICK} --methods vanilla rnf ecs+erew ecs+poe --scorers ensemble", experiment._measure
     whole = bench(words, "whole")
 
-    def stop_at_poe(trial, run):
-        if run.method == "ecs+poe":
+    def stop_at_poe(trial):
+        if trial.run.method == "ecs+poe":
             raise KeyboardInterrupt
-        return measure(trial, run)
+        return measure(trial)
 
     with monkeypatch.context() as patch:
         patch.setattr(experiment, "_measure", stop_at_poe)
@@ -99,7 +101,7 @@ def test_a_downloaded_layout_runs(name, capsys):
     assert [row["method"] for row in rows] == ["ecs+ga"] + ["rew"] * (name != "bar")
     out = capsys.readouterr().out
     assert (
-        DATASETS[name].title in out
+        CASES[name].title in out
         and ("| 86.1 |" in out) == (name == "waterbirds")
         and ("JPEG copy" in out) == (name == "cifar2")
     )
@@ -120,7 +122,15 @@ def test_a_mistake_gets_a_message_before_anything_runs(words, message, capsys):
     assert message in capsys.readouterr().err and not Path("bench-out/runs.jsonl").exists()
 
 
+def test_cases_that_share_a_table_have_no_validation_set(capsys):
+    rows = bench("--datasets cancer-90 cancer-random --methods vanilla debias against --epochs 3")
+    assert len(rows) == 6 and not any("best" in row for row in rows)
+    cell = f"| {100 * rows[0]['last']:.1f} / {100 * rows[0]['worst']:.1f} |"
+    assert "| Breast cancer, site right 90% | 3 | 1 " + cell in capsys.readouterr().out
+    run = Run("cancer-90", epochs=1, bs=32)
+    assert not len(Trial(load_data(Path(), run), run).learner().dls.valid)
+
+
 def test_the_results_page_shows_the_committed_runs(capsys):
     assert main(["bench", "--show", "--out", str(ROOT / "docs/results")]) == 0
-    page = (ROOT / "docs/results.md").read_text(encoding="utf-8")
-    assert all(block in page for block in capsys.readouterr().out.strip().split("\n\n"))
+    assert capsys.readouterr().out in (ROOT / "docs/results/tables.md").read_text(encoding="utf-8")

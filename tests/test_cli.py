@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shlex
 import shutil
 from pathlib import Path
 
@@ -99,6 +100,9 @@ def test_the_same_seed_gives_the_same_scores_and_results_are_not_overwritten(ecs
         ("takes a timm name", "train pics --arch nonet --out out"),
         ("options are for tables", "audit pics --label kind --out out"),
         ("one folder of images for each class", "audit empty --out out"),
+        ("no view or column 'topic'", "audit shop.csv --label kind --against topic --out out"),
+        ("both the label", "audit shop.csv --label kind --against kind --out out"),
+        ("--device abacus", "audit shop.csv --label kind --device abacus --out out"),
         ("four idx files", "demo --mnist pics"),
     ],
 )
@@ -153,3 +157,60 @@ def test_a_table_may_have_any_mix_of_columns(ecsga, numbers, kinds):
     columns |= {f"k{i}": rng.choice(["u", "v"], 60) for i in range(kinds)}
     pd.DataFrame(columns | {"y": np.arange(60) % 2}).to_csv("t.csv", index=False)
     assert ecsga("train", "t.csv", "--label", "y", "--epochs", 1, "--out", "out")["items"] == 60
+
+
+def test_the_next_command_runs_and_the_terminal_gets_plain_words(capsys, ecsga):
+    shop().to_csv("my shop.csv", index=False)
+    args = ["audit", "my shop.csv", "--label", "kind", "--ignore", "text", "--out", "out"]
+    assert main(args) == 0
+    out, err = capsys.readouterr()
+    assert not any(word in out + err for word in ("\r", "None", "use=", "peers", "aligned", "`", "%|"))
+    found = ecsga(*shlex.split(out.splitlines()[-1])[1:])
+    [first] = found["shortcuts"]
+    assert found["debiased"] and first["view"] in ("c", "items") and first["gain"] > first["price"]
+    assert set(first["exceptions"]) <= set(shop().index[(shop()["c"] == "north") != (shop()["kind"] == "NA")] + 2)
+
+
+def test_with_a_text_column_the_attribute_is_metadata(ecsga):
+    table = shop().assign(patient=np.arange(800) // 2)
+    table.sample(frac=1, random_state=0).to_csv("shop.csv", index=False)
+    found = ecsga(
+        "train",
+        "shop.csv",
+        "--label",
+        "kind",
+        "--text",
+        "text",
+        "--against",
+        "C",
+        "--together",
+        "patient",
+        "--out",
+        "out",
+    )
+    assert found["shortcuts"][0]["clues"] == {"-good": ["@south"], "NA": ["north"]} and found["debiased"]
+    assert predict(out="['north northern lovely']") == ["-good"]
+
+
+def test_a_date_that_gives_the_label_away_is_named(ecsga):
+    table = shop(300).drop(columns=["text", "c", "items"])
+    days = pd.to_timedelta(np.random.default_rng(0).integers(300, size=300) + 365 * (table["kind"] == "NA"), "D")
+    table.assign(seen=(pd.Timestamp("2020-01-01") + days).dt.strftime("%d/%m/%Y")).to_csv("shop.csv", index=False)
+    found = ecsga("audit", "shop.csv", "--label", "kind", "--out", "out")
+    assert found["verdict"] == "unclear" and found["shortcuts"][0]["clues"]["NA"][0].startswith("2021-01")
+    assert "no clear exceptions" in found["summary"] and "--ignore seen" in found["next"]
+
+
+def test_copies_in_the_test_folder_are_counted_and_unlabelled_pictures_predicted(ecsga, tmp_path):
+    write_images(tmp_path / "pics/train", 24), write_images(tmp_path / "pics/test", 36)
+    for i in range(6, 24):
+        Path(f"pics/test/class {i % 3}/{i}.png").unlink()
+    shutil.copy("pics/train/class 0/0.png", "pics/test/=new.png")
+    Path("pics/train/class 1/cut.png").write_bytes(Path("pics/train/class 1/1.png").read_bytes()[:200])
+    found = ecsga("train", "pics", "--out", "out", "--size", 32, "--epochs", 1)
+    assert found["remarks"]["Held-out folder"].startswith("6 of the 18 test pictures") and found["items"] == 24
+    assert (
+        "without the copies" in found["accuracy"]["Held-out folder"]["plain"]
+        and "unreadable" in found["skipped"][0]["reason"]
+    )
+    assert pd.read_csv("out/predictions.csv")["predicted"].tolist() == predict(out="['pics/test/=new.png']")

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 import ecsga_fastai as ecsga
+from ecsga_fastai.core.files import cache_folder
 from ecsga_fastai.data import cifar, corruptions
 from ecsga_fastai.data.biased import deal_biases
 from ecsga_fastai.data.colored import COLOURS
@@ -88,7 +89,7 @@ def test_corrupted_cifar_is_dealt_seeded_labelled_and_cached(tmp_path, monkeypat
     data = ecsga.corrupted_cifar10(layouts.cifar(tmp_path), 1, 0.9)
     assert data.note == "JPEG copy, made frost" and data.train.conflicting.sum() == 10 and len(groups(data.test)) == 100
     assert not torch.equal(ecsga.corrupted_cifar10(tmp_path, 1, 0.9, seed=1).train.x, data.train.x)
-    for file in (tmp_path / "cache").iterdir():
+    for file in cache_folder().iterdir():
         file.write_bytes(b"cut short")
     assert torch.equal(ecsga.corrupted_cifar10(tmp_path, 1, 0.9).train.x, data.train.x)
     monkeypatch.setattr(cifar, "corrupt", None)

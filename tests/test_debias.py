@@ -2,19 +2,18 @@
 
 import os
 
+import numpy as np
 import pytest
 import torch
 from fastai.callback.all import CSVLogger, SaveModelCallback
 from fastai.torch_core import set_seed
 from helpers import CASES, Interrupt, learner, shortcut_data, weights_of
-from hypothesis import given
-from hypothesis import strategies as st
 
-from ecsga_fastai import GradientAlignmentCallback, PeerPickingCallback, bias_scores, debias, tensor_dls
-from ecsga_fastai.auto.crossfit import CrossFit, halve
-from ecsga_fastai.auto.recipes import ALIGNED, PLAIN
+from ecsga_fastai import GradientAlignmentCallback, PeerPickingCallback, audit, bias_scores, debias, tensor_dls
+from ecsga_fastai.auto.judges import CopyJudge
+from ecsga_fastai.auto.training import PLAIN, Aligned
 from ecsga_fastai.auto.workbench import Workbench
-from ecsga_fastai.core.evidence import learnt_beyond_chance
+from ecsga_fastai.core.splits import Cohort
 
 
 def accuracy(learn, x, y):
@@ -102,34 +101,25 @@ def test_the_validation_set_has_no_say():
     assert torch.equal(found[0], found[1]) and torch.equal(found[0], found[2])
 
 
-@pytest.mark.parametrize("recipe", [PLAIN, ALIGNED])
-def test_cross_fitting_never_predicts_what_it_trained_on(recipe):
+@pytest.mark.parametrize("make", [lambda scores: PLAIN, Aligned])
+def test_cross_fitting_never_predicts_what_it_trained_on(make):
     y = torch.randint(2, (200,))
     learn = learner(torch.eye(200), y)  # The labels can be memorised, and nothing else
     scores = bias_scores(learn, 2, 1e-9)
     scores = type(scores)(torch.arange(200) < 40, predicted=scores.predicted)
-    reading = CrossFit(Workbench.of(learn), halve(y, scores.flags()), 20, 3e-2).predict(recipe, scores)
-    assert 0.35 < (reading.top == y).float().mean() < 0.65 and (reading.p_label > 0).all()
-
-
-@given(st.integers(0, 10**6))
-def test_learnt_beyond_chance_equals_a_loop(seed):
-    labels, guesses, preds = torch.randint(3, (3, 60), generator=torch.Generator().manual_seed(seed))
-    flags, expected = labels != guesses, 0
-    for i in flags.nonzero().flatten():
-        peers = [j for j in range(60) if not flags[j] and guesses[j] == guesses[i]]
-        expected += int(preds[i] == labels[i]) - sum(int(preds[j] == labels[i]) for j in peers) / max(len(peers), 1)
-    assert learnt_beyond_chance(labels, guesses, flags, preds)[0] == pytest.approx(expected)
+    judge = CopyJudge(Workbench.of(learn), Cohort(y.numpy(), 2, np.ones(200, bool), np.arange(200)), 20, 3e-2)
+    reading = judge.cross_fit(make(scores)).reading
+    assert 0.35 < (reading.top == y).float().mean() < 0.65 and reading.seen.all()
 
 
 @pytest.mark.parametrize("make", CASES)
-def test_every_kind_of_learner(make, tmp_path, monkeypatch):
-    monkeypatch.setattr("ecsga_fastai.auto.investigate.MIN_FLAGGED", 0)  # So that these small sets are cross-fitted
+def test_every_kind_of_learner(make, tmp_path):
     learn = make(tmp_path, 0).learn
     before, cbs = weights_of(learn.model), list(learn.cbs)
-    result = debias(learn, 2, 3e-2, use="debiased")
+    assert len(audit(learn, 2, 3e-2).scores) == len(learn.dls.train_ds) and torch.equal(weights_of(learn.model), before)
+    result = debias(learn, 2, 3e-2, against=np.arange(len(learn.dls.train_ds)) % 2)
     assert len(result.scores) == len(learn.dls.train_ds) and list(learn.cbs) == cbs
-    assert result._figures.plain is not None and not torch.equal(weights_of(learn.model), before)
+    assert result.debiased and not torch.equal(weights_of(learn.model), before)
 
 
 @pytest.mark.parametrize("n_epoch", [1, 4, 12])

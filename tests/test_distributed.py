@@ -52,7 +52,12 @@ def test_group_metrics_cover_the_whole_validation_set(runs):
         assert run["align", "odd"]["metric"] == pytest.approx(run["align", "odd"]["metric alone"])
 
 
-def test_debias_agrees_across_processes(runs):
-    first, second = (run["debias"] for run in runs[1:])
+def test_the_pass_for_the_views_is_shared(runs):
+    assert all(300 < run["pretrained"][3] < 420 for run in runs[1:])
+
+
+@pytest.mark.parametrize("kind", ["debias", "pretrained"])
+def test_debias_agrees_across_processes(runs, kind):
+    first, second = (run[kind] for run in runs[1:])
     assert first[0] == second[0] == "shortcut"
     assert torch.equal(first[1], second[1]) and torch.equal(first[2], second[2])

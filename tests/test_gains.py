@@ -1,20 +1,48 @@
-"""The two callbacks, with their defaults, win accuracy back on real data."""
+"""Accuracy is won back on real data, and not lost where there is no shortcut."""
 
-from fastai.torch_core import set_seed
-from helpers import quiet
+from dataclasses import asdict
 
-from ecsga_fastai import GradientAlignmentCallback, PeerPickingCallback
-from ecsga_fastai.bench.cases import census
+import pytest
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
+
+from ecsga_fastai.bench.cases import load_data
+from ecsga_fastai.bench.experiment import Plan, run_experiment
+from ecsga_fastai.bench.results import Results
 
 
-def test_a_tabular_learner_gains_five_points_on_cut_adult(data_dir):
-    case, peers = census(data_dir, 0, cut=True), PeerPickingCallback()
-    quiet(case.learner()).fit(5, 1e-3, cbs=peers)
+def measured(data_dir, case, *methods):
+    "On a seed that the manual's tables do not use."
+    runs, results = Plan([case], methods, seeds=[7]).runs(), Results("runs.jsonl", echo=False)
+    run_experiment(runs, data_dir, results)
+    return [results.find(asdict(run)) for run in runs]
 
-    def accuracy(*cbs):
-        set_seed(0)
-        learn = quiet(case.learner())
-        learn.fit(case.n_epoch, 1e-3, cbs=list(cbs))
-        return case.accuracy(learn)
 
-    assert accuracy(GradientAlignmentCallback(peers.scores)) >= accuracy() + 0.05
+def test_the_two_callbacks_gain_five_points_on_cut_adult(data_dir):
+    plain, aligned = measured(data_dir, "adult-cut", "vanilla", "ecs+ga")
+    assert aligned["last"] >= plain["last"] + 0.05
+
+
+@pytest.mark.parametrize(("case", "names"), [("pacs2", ["texture"]), ("amazon", ["topic", "book", "product"])])
+def test_a_real_shortcut_is_found_named_and_removed(data_dir, case, names):
+    plain, ours = measured(data_dir, case, "vanilla", "debias")
+    assert ours["verdict"] == "shortcut" and all(name in ours["first"][0] for name in names)
+    assert ours["last"] > plain["last"] + 0.1 and ours["worst"] > plain["worst"] + 0.3
+
+
+def test_without_a_shortcut_the_text_model_is_plain_and_matches_logistic_regression(data_dir):
+    plain, ours = measured(data_dir, "amazon-fair", "vanilla", "debias")
+    assert ours["verdict"] == "none" and ours["last"] == plain["last"]
+    data = load_data(data_dir, Plan(["amazon-fair"], ["vanilla"], seeds=[7]).runs()[0])
+    for c in (1, 10):
+        rival = make_pipeline(TfidfVectorizer(), LogisticRegression(C=c)).fit(data.train.x, data.train.y)
+        assert plain["last"] >= rival.score(data.test.x, data.test.y)
+
+
+@pytest.mark.slow
+def test_waterbirds_and_its_hardest_controls(data_dir):
+    [ours] = measured(data_dir, "birds", "debias")
+    assert ours["verdict"] == "shortcut" and "seashore" in ours["first"][0] and ours["worst"] > 0.72
+    for control in ("birds-place", "birds-place-noisy"):
+        assert measured(data_dir, control, "debias")[0]["verdict"] == "unclear"

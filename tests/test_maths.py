@@ -100,7 +100,10 @@ def descend(model, loss, lr):
 def test_stage_one_equals_a_plain_loop(every):
     x, y, _ = shortcut_data(64, 3)
     models = [net(6, 3), net(6, 3)]
-    peers, spy = PeerPickingCallback(0.8, ascent=0.3, twin=copy.deepcopy(models[1]), score_every=every), Batches()
+    peers, spy = (
+        PeerPickingCallback(0.8, ascent=0.3, twin=copy.deepcopy(models[1]), score_every=every, balance=False),
+        Batches(),
+    )
     learn = learner(x, y, peers, spy, bs=16, model=copy.deepcopy(models[0]), opt_func=SGD)
     learn.fit(3, 0.1)
     passes, picked = [], [0, 0, 0]
@@ -121,7 +124,7 @@ def test_stage_one_equals_a_plain_loop(every):
 
 def test_the_ablation_is_plain_training_read_once():
     x, y, _ = shortcut_data(64)
-    model, peers, spy = net(), PeerPickingCallback(peer=False, picking=False, ensemble=False), Batches()
+    model, peers, spy = net(), PeerPickingCallback(peer=False, picking=False, ensemble=False, balance=False), Batches()
     learner(x, y, peers, spy, model=copy.deepcopy(model), opt_func=SGD).fit(2, 0.1)
     for _, xb, yb in spy.seen:
         descend(model, F.cross_entropy(model(xb), yb), 0.1)

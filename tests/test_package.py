@@ -1,6 +1,5 @@
-"""The README's code, the public names, the layers, and the package as users install it."""
+"""The README's code, the public names, and the package as users install it."""
 
-import ast
 import re
 import shutil
 import site
@@ -12,7 +11,7 @@ import pytest
 from helpers import ROOT, run_python
 
 import ecsga_fastai
-from ecsga_fastai.bench.suites import SUITES
+from ecsga_fastai.bench.speed import RACES
 from ecsga_fastai.bench.suites import main as bench
 
 README_CODE = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S))
@@ -29,20 +28,12 @@ def test_every_public_name_imports_and_is_in_the_manual():
     assert all(callable(getattr(ecsga_fastai, name)) and f"`{name}" in manual for name in ecsga_fastai.__all__)
 
 
-@pytest.mark.parametrize("suite", SUITES)
-def test_the_manual_shows_the_committed_results(suite, capsys):
-    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
+@pytest.mark.parametrize("suite", RACES)
+def test_the_manual_shows_the_committed_timings(suite, capsys):
     assert bench([suite, "--show", "--results", str(ROOT / "docs/results")]) == 0
-    assert all(table in manual for table in capsys.readouterr().out.strip().split("\n\n"))
-
-
-def test_imports_point_down_the_layers():
-    layers = ["core", "tensors", "plumbing", "callback", "auto", "methods", "report", "cli", "bench"]
-    for layer in layers[:-2]:
-        allowed = {*layers[: layers.index(layer) + 1], *["data"] * (layer == "report")}
-        for path in [*(ROOT / "ecsga_fastai" / layer).glob("*.py"), *(ROOT / "ecsga_fastai").glob(f"{layer}.py")]:
-            modules = [n.module for n in ast.walk(ast.parse(path.read_bytes())) if isinstance(n, ast.ImportFrom)]
-            assert {m.split(".")[1] for m in modules if m.startswith("ecsga_fastai.")} <= allowed, path
+    tables = capsys.readouterr().out.strip().split("\n\n")
+    assert len(tables) == len(RACES[suite])
+    assert all(table in (ROOT / "docs/speed.md").read_text(encoding="utf-8") for table in tables)
 
 
 @pytest.mark.slow

@@ -11,9 +11,11 @@ from helpers import CASES, learner, shortcut_data, vision_case, write_images
 
 from ecsga_fastai import (
     BiasInterpretation,
+    BiasScores,
     GradientAlignmentCallback,
     GroupMetric,
     PeerPickingCallback,
+    audit,
     debias,
     plot_cams,
     plot_contributions,
@@ -25,9 +27,10 @@ from ecsga_fastai import (
     write_report,
 )
 from ecsga_fastai.cli.main import main
+from ecsga_fastai.core.items import Items
 from ecsga_fastai.report.clues import find_clues
 from ecsga_fastai.report.drawing import png
-from ecsga_fastai.report.samples import Samples
+from ecsga_fastai.report.samples import Samples, extremes
 
 HOSTILE = "<img src=x onerror=alert(1)>"
 
@@ -58,13 +61,21 @@ def opened():
 
 def test_hostile_sentences_classes_and_columns_stay_text(opened):
     _, y, flags = shortcut_data()
-    texts = [f"{HOSTILE} {'ab'[label ^ flag]} {'cd'[label]}" for label, flag in zip(y.tolist(), flags.tolist())]
+    cues = y ^ (torch.rand(len(y)) < 0.2)
+    texts = [f"{HOSTILE} {'ab'[label ^ flag]} {'cd'[cue]}" for label, flag, cue in zip(y, flags, cues)]
     labels = np.array([HOSTILE + "$\\x$", "{{ 7*7 }}</table>"])[y]
     pd.DataFrame({"text": texts, "y": labels}).to_csv("a.csv", index=False)
     assert main(["audit", "a.csv", "--label", "y", "--text", "text", "--out", "out", "--epochs", "4"]) == 0
     text = opened("out/report.html")
     assert f"{HOSTILE} a c" in text and f"{HOSTILE}$\\x$" in text and "{{ 7*7 }}</table>" in text
-    assert text.index("verdict") < text.index("The samples") < text.index("Suspected") < text.index("Before and after")
+    first = text[: text.index("The evidence")]
+    assert (
+        first.index("verdict")
+        < first.index("before")
+        < first.index("ecsga ")
+        < first.index("exceptions ", first.index("ecsga "))
+    )
+    assert not any(term in first for term in ("peers", "aligned", "middling", "standard error", "flagged"))
 
 
 def test_a_folder_without_conflicts_says_so(opened, tmp_path):
@@ -75,8 +86,8 @@ def test_a_folder_without_conflicts_says_so(opened, tmp_path):
         Image.new("RGB", (20, 20), (255 * (i % 2), i, 90)).save(folder / f'">{HOSTILE}{i}.png')
     assert main(["audit", "pics", "--out", "out", "--size", "32"]) == 0
     text = opened("out/report.html")
-    assert "None of the 24 training items conflicts" in text and "No shortcut was found" in text
-    assert f'sea bird/">{HOSTILE}' in text and "This class has no conflicting sample" in text
+    assert "None of the 24 training items conflicts" in text and "Should the model go by" in text
+    assert f'sea bird/">{HOSTILE}' in text and "This class has none" in text and "other data" in text
 
 
 @pytest.mark.parametrize("make", CASES)
@@ -134,3 +145,21 @@ def test_activation_maps_leave_the_model_alone(tmp_path):
     learn = vision_case(write_images(tmp_path), 0).learn
     assert sum(bool(ax.images) for ax in plot_cams({"a": learn, "b": learn}, [0, 3]).axes) == 6
     assert all(p.grad is None for p in learn.model.parameters()) and learn.model.training
+
+
+def test_a_hostile_column_stays_text_in_the_name_the_command_and_the_notebook(opened):
+    x, y, flags = shortcut_data(600)
+    site = np.array([HOSTILE, "</code><script>alert(1)</script>"])[y ^ flags]
+    pd.DataFrame({HOSTILE: site, "a": x[:, 0], "b": x[:, 1], "y": y}).to_csv("a.csv", index=False)
+    assert main(["audit", "a.csv", "--label", "y", "--out", "out"]) == 0
+    text = opened("out/report.html")
+    assert f"takes a shortcut: the column '{HOSTILE}'" in text and f"--against '{HOSTILE}'" in text
+    html = audit(learner(x, y), 2, against=pd.Series(site, name=HOSTILE))._repr_html_()
+    assert "&lt;script&gt;" in html and "<script" not in html and "<img" not in html
+
+
+def test_usual_items_are_ranked_where_their_scores_are_all_zero():
+    other = torch.tensor([1e-9, 1e-20, 1e-12, 0.9])
+    items, probs = Items(torch.zeros(4).long()), torch.stack([1 - other, other], 1)
+    scores = BiasScores(1 - probs[:, 0], items=items, probs=probs, peers=probs)
+    assert [part.tolist() for part in extremes(scores, np.ones(4, bool), 4)] == [[1, 2, 0], [3]]

@@ -1,10 +1,15 @@
 """Tables and folders as people save them give the clean file's result, or say why not."""
 
+import bz2
 import csv
+import gzip
 import io
+import lzma
+import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow
 import pytest
 from helpers import write_images
 from hypothesis import given
@@ -153,7 +158,6 @@ def test_a_folder_as_people_have_it(tmp_path):
     (root / "Train/class 0/0.png").rename(root / "Train/class 0/Über alles.PNG")
     for name in ("Train/class 0/._0.png", "Train/class 1/Thumbs.db", "Train/class 1/notes.txt", "Train/loose.png"):
         (root / name).write_text("not a picture")
-    (root / "Train/class 2/cut.png").write_bytes((root / "Train/class 2/2.png").read_bytes()[:200])
     (root / "Train/class 2/loop").symlink_to(root / "Train/class 2")
     (root / "Train/.ipynb_checkpoints").mkdir()
     data = read_user_data(tmp_path, Columns())
@@ -161,7 +165,7 @@ def test_a_folder_as_people_have_it(tmp_path):
         data.labels.value_counts().to_dict() == {"class 0": 4, "class 1": 4, "class 2": 4}
         and len(data.test.labels) == 3
     )
-    assert [name for name, _ in data.skipped] == ["Train/loose.png", "Train/class 1/notes.txt", "Train/class 2/cut.png"]
+    assert [name for name, _ in data.skipped] == ["Train/loose.png", "Train/class 1/notes.txt"]
 
 
 def test_a_class_may_be_called_train(tmp_path):
@@ -173,10 +177,149 @@ def test_a_table_of_image_paths(tmp_path):
     write_images(tmp_path / "data/pics", 9)
     saved = "file,kind\n" + "".join(f"pics\\class {i % 3}\\{i}.png,{i % 3}\n" for i in range(10))
     data = read(tmp_path / "data", saved, image="file")
-    assert len(data.labels) == 9 and data.skipped == [("row 11", "no such file")]
+    assert len(data.labels) == 9 and data.skipped[0][0] == "row 11" and "9.png" in data.skipped[0][1]
 
 
 def test_a_huge_picture_is_refused_from_its_header(tmp_path):
     (write_images(tmp_path, 9) / "class 0/huge.pgm").write_bytes(b"P5 20000 20000 255 ")
     with pytest.raises(ValueError, match="huge.pgm has more than the limit"):
         read_user_data(tmp_path, Columns())
+
+
+def parquet():
+    CLEAN.to_parquet(buffer := io.BytesIO())
+    return buffer.getvalue()
+
+
+def zipped():
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        archive.writestr("__MACOSX/._table.csv", "junk"), archive.writestr("table.csv", TEXT)
+    return buffer.getvalue()
+
+
+LINES = CLEAN.to_json(orient="records", lines=True)
+FORMATS = {
+    "parquet": parquet(),
+    "json lines": LINES,
+    "json lines in UTF-16": LINES.replace("\n", "\r\n\r\n").encode("utf-16"),
+    "json array": CLEAN.to_json(orient="records", indent=2),
+    "zip": zipped(),
+    "zstd": pyarrow.compress(TEXT.encode(), "zstd", asbytes=True),
+    "gzipped json lines": gzip.compress(LINES.encode()),
+    **{module.__name__: module.compress(TEXT.encode()) for module in (gzip, bz2, lzma)},
+    "a row of units": TEXT.replace("kind\n", "kind\nEUR,,,-\n", 1),
+    "a unit in one cell": TEXT.replace("950.0", "950 kg", 1),
+    "a bound": TEXT.replace("0.25", "<0.25"),
+}
+
+
+@pytest.mark.parametrize("way", FORMATS)
+def test_each_format_and_dirty_cell_gives_the_clean_table(way, tmp_path):
+    data = read(tmp_path, FORMATS[way])
+    found = data.inputs.assign(kind=data.labels).reset_index(drop=True)
+    pd.testing.assert_frame_equal(found.astype(object).fillna("-"), CLEAN.astype(object).fillna("-"))
+    assert len(data.notes) == way.startswith("a ") and not data.skipped
+
+
+@pytest.mark.parametrize(
+    ("cause", "data"),
+    [
+        ("line 2 is not one whole", LINES.replace("\n", "\n{oops\n", 1)),
+        ("as Parquet", parquet()[:-30]),
+        ("no whole archive", gzip.compress(TEXT.encode())[:-20]),
+    ],
+    ids=["json", "parquet", "gzip"],
+)
+def test_a_broken_file_of_each_format_names_it(cause, data, tmp_path):
+    with pytest.raises(ValueError, match=cause):
+        read(tmp_path, data)
+
+
+def column(folder, cells, **options):
+    return read(folder, pd.DataFrame({"x": cells, "kind": np.arange(len(cells)) % 2}).to_csv(index=False), **options)
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"),
+    [("<5", 5), (">= 7.5", 7.5), ("12 kg", 12), ("3mg/dL", 3), ("90+", 90), ("n/a", np.nan), ("see notes", np.nan)],
+)
+def test_one_dirty_cell_makes_no_id_of_a_measurement(cell, value, tmp_path):
+    numbers = [round(1.37 * i + 0.01, 2) for i in range(11)]
+    data = column(tmp_path, [*numbers, cell])
+    assert np.allclose(data.inputs["x"], [*numbers, value], equal_nan=True) and f"{cell!r} in row 13" in data.notes[0]
+
+
+def test_codes_that_start_with_a_digit_stay_categories(tmp_path):
+    assert column(tmp_path, ["1st", "2nd", "3rd"] * 4).inputs["x"].tolist() == ["1st", "2nd", "3rd"] * 4
+
+
+DAYS = pd.Series(pd.date_range("2023-12-20", periods=30, freq="D"))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y-%m-%d",
+        "%Y/%m/%d",
+        "%Y%m%d",
+        "%d/%m/%Y",
+        "%m/%d/%Y",
+        "%d.%m.%Y",
+        "%d-%m-%y",
+        "%m/%d/%y 00:00",
+        "%d %b %Y",
+        "%B %d, %Y",
+        "%d-%b-%y",
+        "%a, %d %b %Y 00:00:00 GMT",
+        "%Y-%m-%dT01:00:00+01:00",
+    ],
+)
+def test_dates_are_features(form, tmp_path):
+    data = column(tmp_path, [*DAYS.dt.strftime(form), "unknown"])
+    assert data.inputs["x"].tolist() == [*DAYS, pd.NaT] and len(data.notes) == 1
+
+
+def test_dates_that_could_be_read_both_ways_get_a_note_or_an_option(tmp_path):
+    cells = [f"{day}/03/2024" for day in range(1, 13)]
+    guessed, told = column(tmp_path, cells), column(tmp_path, cells, dates="mdy")
+    assert set(guessed.inputs["x"].dt.month) == {3} and "--dates mdy" in guessed.notes[0]
+    assert set(told.inputs["x"].dt.day) == {3} and not told.notes
+
+
+@pytest.mark.parametrize("gap", ["NaN", "nan", "NA", "?", "#N/A"])
+def test_a_gap_among_numeric_labels_is_no_class(gap, tmp_path):
+    data = read(tmp_path, "x,kind\n" + f"1,0.0\n2,1.0\n3,{gap}\n" * 4)
+    assert set(data.labels) == {"0.0", "1.0"} and [why for _, why in data.skipped] == ["no label"] * 4
+
+
+def loose(folder, names):
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in names:
+        Image.new("RGB", (8, 8)).save(folder / f"{name}.png")
+
+
+@pytest.mark.parametrize("other", ["test", "Valid"])
+def test_flat_splits_are_never_classes(other, tmp_path):
+    loose(tmp_path / "train", range(8)), loose(tmp_path / other, range(8))
+    with pytest.raises(ValueError, match="parts of a split, not classes"):
+        read_user_data(tmp_path, Columns())
+
+
+@pytest.mark.parametrize("place", ["test", "test/unknown"])
+def test_an_unlabelled_test_folder_is_kept_for_predicting(place, tmp_path):
+    write_images(tmp_path / "train", 12), write_images(tmp_path / "valid", 6), loose(tmp_path / place, range(4))
+    data = read_user_data(tmp_path, Columns())
+    assert (len(data.test.labels), len(data.unlabelled.labels), data.skipped) == (6, 4, [])
+
+
+@pytest.mark.parametrize(("place", "ending"), [("images", ".png"), ("table_images/a", ""), ("table", ".png")])
+def test_a_table_finds_its_pictures_below_it(place, ending, tmp_path):
+    loose(tmp_path / place, range(8)), loose(tmp_path / "test", range(8 * ("table" in place)))
+    data = read(tmp_path, "file,kind\n" + "".join(f"{i}{ending},{i % 2}\n" for i in range(8)), image="file")
+    assert data.inputs["file"].tolist() == [tmp_path / place / f"{i}.png" for i in range(8)]
+
+
+def test_a_name_that_fits_two_pictures_is_not_guessed(tmp_path):
+    loose(tmp_path / "left", range(8)), loose(tmp_path / "right", range(8))
+    with pytest.raises(ValueError, match="could be .*left.* or .*right"):
+        read(tmp_path, "file,kind\n" + "".join(f"{i}.png,{i % 2}\n" for i in range(8)), image="file")

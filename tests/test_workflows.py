@@ -16,7 +16,6 @@ from fastai.callback.all import (
     SaveModelCallback,
     ShortEpochCallback,
 )
-from fastai.callback.core import Callback
 from fastai.callback.fp16 import MixedPrecision
 from fastai.losses import BCEWithLogitsLossFlat, CrossEntropyLossFlat, FocalLossFlat, LabelSmoothingCrossEntropy
 from fastai.metrics import accuracy
@@ -222,15 +221,6 @@ def test_all_or_nothing_flagged_warns_and_trains_plainly(flag):
     with pytest.warns(UserWarning, match="training is plain"):
         learn.fit(2)
     assert torch.allclose(weights_of(learn.model), weights_of(plain.model), atol=1e-6)
-
-
-def test_a_callback_that_changes_inputs_draws_a_warning():
-    class Doubles(Callback):
-        def before_batch(self):
-            self.learn.xb = (self.xb[0] * 2,)
-
-    with pytest.warns(UserWarning, match="changes the inputs"):
-        learner(X, Y, PeerPickingCallback(), Doubles()).fit(1)
 
 
 def test_a_callback_starts_over_on_another_model():

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['second_scores', 'merged', 'gains_together']
 
-# %% ../../nbs/auto/second.ipynb #8b44019e
+# %% ../../nbs/auto/second.ipynb #29710fe0
 import math
 from dataclasses import replace
 from typing import Any, cast
@@ -13,13 +13,14 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from .decision import MAX_SHARE, MIN_FIRM_OWN, MIN_FLAGGED, MIN_Z
+from .scoring import trained_scores
 from .workbench import Workbench
 from ..callback.peers import PeerPickingCallback
-from ..core.evidence import MAX_BORDERLINE, MAX_SHARE, MIN_FLAGGED, MIN_Z
 from ..core.plans import cycle
 from ..core.scores import BiasScores
 
-# %% ../../nbs/auto/second.ipynb #4dd8bedd
+# %% ../../nbs/auto/second.ipynb #2592d938
 class _PeersOfFlagged(PeerPickingCallback):
     def __init__(self, first: BiasScores) -> None:
         super().__init__()
@@ -34,24 +35,22 @@ class _PeersOfFlagged(PeerPickingCallback):
 
 def second_scores(bench: Workbench, first: BiasScores, n_epoch: int, lr: Any) -> BiasScores | None:
     "The scores of a second round, if they single out new items that stand apart."
-    with bench.copy("Looking for a second shortcut", peers := _PeersOfFlagged(first)) as side:
-        side.fit(max(2, n_epoch // 5), bench.rate(lr))
-    second = bench.own(peers.scores)
+    second = trained_scores(bench, "Looking for a second shortcut", _PeersOfFlagged(first), max(2, n_epoch // 5), lr)
     values = second.values[first.values < 0.8]
     n_flagged, n_borderline = int((values >= 0.8).sum()), int(((values > 0.2) & (values < 0.8)).sum())
     return (
         second
-        if MIN_FLAGGED <= n_flagged < MAX_SHARE * len(values) and n_borderline <= MAX_BORDERLINE * n_flagged
+        if MIN_FLAGGED <= n_flagged < MAX_SHARE * len(values) and n_flagged >= MIN_FIRM_OWN * (n_flagged + n_borderline)
         else None
     )
 
-# %% ../../nbs/auto/second.ipynb #35790f74
+# %% ../../nbs/auto/second.ipynb #a1ed730e
 def merged(first: BiasScores, second: BiasScores) -> BiasScores:
     "`first`, except for the items that only `second` flags."
     new, fields = second.flags() & (first.values < 0.8), {}
     for name in ("values", "predicted", "probs", "peers"):
-        if (old := getattr(first, name)) is not None:
-            fields[name] = torch.where(new.view(-1, *[1] * (old.ndim - 1)), getattr(second, name), old)
+        if (old := getattr(first, name)) is not None and (other := getattr(second, name)) is not None:
+            fields[name] = torch.where(new.view(-1, *[1] * (old.ndim - 1)), other, old)
     valid = merged(first.valid, second.valid) if first.valid and second.valid else first.valid
     return replace(first, valid=valid, **cast(Any, fields))
 

@@ -18,13 +18,13 @@ from torchvision.transforms import ToTensor
 
 from ..core.plans import stratify
 
-# %% ../../nbs/bench/baselines.ipynb #2ce6c14b
+# %% ../../nbs/bench/baselines.ipynb #13f271da
 Feed = Callable[[list[Tensor]], Iterable[tuple[Tensor, Tensor]]]
 
 
 def sliced(x: Tensor, y: Tensor) -> Feed:
-    "Batches cut from a `uint8` tensor."
-    return lambda plan: ((x.index_select(0, idx).float().div_(255), y[idx]) for idx in plan)
+    "Batches cut from a tensor."
+    return lambda plan: ((x.index_select(0, idx), y[idx]) for idx in plan)
 
 
 class _OneByOne(Dataset):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Plan', 'run_experiment']
 
-# %% ../../nbs/bench/experiment.ipynb #a2ba87bd
+# %% ../../nbs/bench/experiment.ipynb #3fef9b4b
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -15,9 +15,8 @@ from pathlib import Path
 from typing import Any, cast
 
 from fastai.torch_core import set_seed
-from tqdm.auto import tqdm
 
-from .datasets import DATASETS, load_data
+from .cases import CASES, load_data
 from .methods import LABELS, METHODS
 from .results import Results
 from .runs import Run
@@ -25,9 +24,10 @@ from .trial import Trial
 from ..core.alignment import default_gamma
 from ..core.groups import average_precision
 from ..methods.scorers import SCORERS, ablation_scores
+from ..plumbing.progress import progress
 from ..plumbing.state import flushed_denormals
 
-# %% ../../nbs/bench/experiment.ipynb #7c68d12f
+# %% ../../nbs/bench/experiment.ipynb #f4a6ebf2
 @dataclass(frozen=True)
 class Plan:
     "Which runs to make. What is left as None gets a short budget, or with `paper` the paper's settings."
@@ -44,21 +44,24 @@ class Plan:
     sizes: dict[str, Any] = field(default_factory=dict)  # Further fields of `Run`
 
     def _starts(self, name: str) -> Iterator[Run]:
-        setup = DATASETS[name]
+        setup = CASES[name]
         rhos = setup.rhos if len(setup.rhos) == 1 else self.rhos or (setup.rhos if self.paper else setup.rhos[1:2])
         unused = {} if name == "cifar1" else {"frost": None}
-        side = (self.sizes.get("size") or 224) if setup.photos else None
-        sizes: dict[str, Any] = self.sizes | unused | {"size": side}
+        side = setup.size and (self.sizes.get("size") or setup.size)
+        sizes: dict[str, Any] = self.sizes | unused | {"size": side, "bs": self.sizes.get("bs") or setup.bs}
         for seed, rho in product(self.seeds or range(3 if self.paper else 1), rhos):
             yield Run(name, rho=rho, seed=seed, **sizes)
 
     def runs(self) -> list[Run]:
         "Every run, once. Those that need bias labels are left out where there are none."
-        runs, scoring = [], self.scoring or (50 if self.paper else 10)
+        runs = []
         for start in (start for name in self.datasets for start in self._starts(name)):
-            setup = DATASETS[start.dataset]
+            setup = CASES[start.dataset]
+            long = self.paper and not setup.table
+            epochs = self.epochs or ((100 if setup.size else 200) if long else setup.epochs)
+            scoring = self.scoring or (50 if long else setup.epochs // 2)
             for name in self.methods:
-                method, epochs = METHODS[name], self.epochs or (setup.paper_epochs if self.paper else 20)
+                method = METHODS[name]
                 if setup.has_bias or method.needs != LABELS:
                     run = replace(
                         start, method=name, epochs=epochs, scoring=scoring if "scoring" in method.settings else None
@@ -73,7 +76,7 @@ class Plan:
             runs += [replace(start, scorer=name, scoring=scoring) for name in self.scorers if setup.has_bias]
         return list(dict.fromkeys(runs))
 
-# %% ../../nbs/bench/experiment.ipynb #e375e884
+# %% ../../nbs/bench/experiment.ipynb #16f62abf
 def _score(trial: Trial, name: str) -> dict[str, Any]:
     training, n_epoch = SCORERS[name][0], cast(int, trial.run.scoring)
     if name == "ecs":
@@ -86,34 +89,42 @@ def _score(trial: Trial, name: str) -> dict[str, Any]:
     return {"ap": average_precision(scores, trial.data.train.conflicting)}
 
 
-def _train(trial: Trial, name: str) -> dict[str, Any]:
-    learn = METHODS[name].train(trial)
-    curve = [row[2] for row in vars(learn.recorder).get("values", [])] or [learn.validate()[1]]
-    facts = {key: value for key, value in learn.metrics[0].figures.items() if key in ("groups", "dp", "eqodd")}
+def _train(trial: Trial, name: str) -> tuple[dict[str, Any], float]:
+    learn, end = METHODS[name].train(trial), time.perf_counter()
+    curve = [row[2] for row in vars(learn.recorder).get("values", [])] if trial.case.watched else []
+    figures = trial.figures(learn)
+    found = {"last": figures[trial.case.figure], "worst": figures.get("worst_group", figures.get("worst_class"))}
+    found |= {"best": max([*curve, found["last"]]), "curve": [round(x, 4) for x in curve]} if trial.case.watched else {}
+    found |= {key: figures[key] for key in ("groups", "dp", "eqodd") if key in figures}
     if "gamma" in METHODS[name].settings:
-        facts["default_gamma"] = default_gamma(int(trial.data.train.y.max()) + 1)
-    return {"last": curve[-1], "best": max(curve), "curve": [round(value, 4) for value in curve], **facts}
+        found["default_gamma"] = default_gamma(int(trial.data.train.y.max()) + 1)
+    return found, end
 
 
-def _measure(trial: Trial, run: Run) -> dict[str, Any]:
-    trial.run, trial.borrowed, trial.facts, start = run, 0.0, {}, time.perf_counter()
+def _measure(trial: Trial) -> dict[str, Any]:
+    run, start = trial.run, time.perf_counter()
     set_seed(run.seed)
     with flushed_denormals():
-        found = _score(trial, run.scorer) if run.scorer else _train(trial, cast(str, run.method))
-    seconds = round(time.perf_counter() - start + trial.borrowed, 1)
-    return found | trial.facts | {"seconds": seconds, "note": trial.data.note}
+        found, end = (
+            (_score(trial, run.scorer), time.perf_counter()) if run.scorer else _train(trial, cast(str, run.method))
+        )
+    return found | trial.facts | {"seconds": round(end - start + trial.borrowed, 2), "note": trial.data.note}
+
+
+def _is_there(data_dir: Path, where: str) -> bool:
+    return where == "nothing" or any(data_dir.glob(where.strip("/") + "*"))
 
 
 def run_experiment(runs: list[Run], data_dir: Path, results: Results) -> None:
     "Measure the `runs` that `results` lacks, and append each as it ends."
     todo = [run for run in runs if not results.find(asdict(run))]
     for run in list({run.dataset: run for run in reversed(todo)}.values())[:-1]:
-        load_data(data_dir, run)  # Missing data should not come to light hours later
-    with tqdm(total=len(runs), initial=len(runs) - len(todo), unit="run", leave=False) as bar:
+        if CASES[run.dataset].table is None or not _is_there(data_dir, CASES[run.dataset].where):
+            load_data(data_dir, run)  # Missing data should not come to light hours later
+    with progress("Running the benchmark", len(todo), bool(todo)) as advance:
         for _, group in groupby(todo, lambda run: run.data_key):
             shared = list(group)
-            trial = Trial(load_data(data_dir, shared[0]), shared[0])
+            data, made = load_data(data_dir, shared[0]), cast(Any, {})
             for run in shared:
-                bar.set_description(f"{run.dataset}, {run.method or run.scorer}, seed {run.seed}")
-                results.run(asdict(run), partial(_measure, trial, run))
-                bar.update()
+                results.run(asdict(run), partial(_measure, Trial(data, run, made)))
+                advance(1)

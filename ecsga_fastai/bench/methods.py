@@ -5,18 +5,26 @@
 # %% auto #0
 __all__ = ['LABELS', 'METHODS', 'Method']
 
-# %% ../../nbs/bench/methods.ipynb #cc5661ad
+# %% ../../nbs/bench/methods.ipynb #3e2ae6ac
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import product
 from typing import cast
 
+import numpy as np
 import torch
 from fastai.learner import Learner
 
-from ..auto.crossfit import halve
 from ..auto.debias import debias
+from ..auto.workbench import Workbench
 from .trial import Trial
 from ..callback.alignment import GradientAlignmentCallback
+from ..core.attributes import group_codes
+from ..core.groups import group_accuracy
+from ..core.plans import halve
+from ..core.splits import deal_folds
+from ..methods.balanced import BalancedCallback
 from ..methods.biascon import BiasConCallback
 from ..methods.debian import DebiANCallback
 from ..methods.dfa import DFACallback, DFAModel
@@ -35,11 +43,13 @@ from ..methods.rew import RewCallback
 from ..methods.rnf import neutralise_head
 from ..methods.sd import SpectralDecouplingCallback
 from ..methods.vanilla import plain_copy
+from ..methods.xrm import xrm_scores
 from ..plumbing.copies import copy_model
 from ..plumbing.features import find_head, read_features
+from ..plumbing.passes import read_models
 from ..plumbing.task import inspect_learner
 
-# %% ../../nbs/bench/methods.ipynb #04ba7afb
+# %% ../../nbs/bench/methods.ipynb #364c3c35
 def _brief(trial: Trial) -> Learner:
     "The reference model of JTT, EIIL and PGI: one plain epoch."
     return trial.once("brief", lambda: plain_copy(trial.learner(), 1))
@@ -47,7 +57,7 @@ def _brief(trial: Trial) -> Learner:
 
 def _flagged(kind: type, true: bool = False) -> Callable[[Trial], Learner]:
     def train(trial: Trial) -> Learner:
-        scores = trial.data.train.conflicting if true else trial.scores()
+        scores = trial.data.train.conflicting if true else trial.note_precision(trial.scores())
         return trial.fit(kind(scores, trial.run.gamma, trial.run.tau or 0.8))
 
     return train
@@ -55,7 +65,8 @@ def _flagged(kind: type, true: bool = False) -> Callable[[Trial], Learner]:
 
 def _dfa(trial: Trial) -> Learner:
     return trial.fit(
-        DFACallback(), learn=trial.learner(lambda model: DFAModel(model, trial.setup.make_model(trial.data)))
+        DFACallback(),
+        learn=trial.learner(lambda model: DFAModel(model, trial.case.model.learner(trial.data, trial.run.bs).model)),
     )
 
 
@@ -65,13 +76,13 @@ def _rebias(trial: Trial) -> Learner:
         trial.learner(),
         {"MLP": {"pool": 2}, "ResNet-20": {"kernel": 3}, "ResNet-18": {"kernel": 3, "pool": 56}},
     )
-    biased = local_net(find_head(learn.model)[1].out_features, **reach[trial.setup.model])
+    biased = local_net(find_head(learn.model)[1].out_features, **reach.get(trial.case.model.name, {}))
     return trial.fit(ReBiasCallback(biased), learn=learn)
 
 
 def _biascon(trial: Trial) -> Learner:
     "The MLP's data is not augmented, so it has one view."
-    return trial.fit(BiasConCallback(trial.data.train.bias, views=1 if trial.setup.model == "MLP" else 2))
+    return trial.fit(BiasConCallback(trial.data.train.bias, views=1 if trial.case.model.name == "MLP" else 2))
 
 
 def _rnf(trial: Trial) -> Learner:
@@ -93,12 +104,42 @@ def _dfr(trial: Trial) -> Learner:
     return learn
 
 
-def _debias(trial: Trial) -> Learner:
-    result = debias(learn := trial.learner(), cast(int, trial.run.epochs))
-    trial.facts |= {"verdict": result.verdict, "debiased": result.debiased, "second": result._figures.n_second}
+def _debias(trial: Trial, told: bool = False) -> Learner:
+    train, n_epoch = trial.data.train, cast(int, trial.run.epochs)
+    result = debias(learn := trial.learner(), n_epoch, against=train.bias if told else None)
+    trial.facts |= {
+        "verdict": result.verdict,
+        "debiased": result.debiased,
+        "first": [each.name for each in result.shortcuts[:1]],
+    }
+    trial.note_precision(result.scores)
+    if train.wrong is not None and (listed := result.scores.suspect) is not None:
+        hits = int((listed & train.wrong).sum())
+        trial.facts |= {"precision": hits / max(int(listed.sum()), 1), "recall": hits / max(int(train.wrong.sum()), 1)}
     return learn
 
-# %% ../../nbs/bench/methods.ipynb #14c9b840
+
+def _xrm(trial: Trial) -> Learner:
+    "GroupDRO's rate and decay are those that do best on the worst of XRM's groups, in a fifth of the training items."
+    learn, y = trial.learner(), trial.data.train.y
+    scores, bench = xrm_scores(learn, cast(int, trial.run.epochs)), Workbench.of(learn)
+    trial.note_precision(scores)
+    groups, task = group_codes(y, scores.flags().long()), bench.task
+    held = torch.from_numpy(
+        deal_folds(groups.numpy(), np.arange(len(y)), 5, np.random.default_rng(trial.run.seed)) == 0
+    )
+
+    def worst(setting: tuple[float, float]) -> float:
+        with bench.copy("Trying GroupDRO", GroupDROCallback(scores.flags()), only=~held) as side:
+            side.fit_one_cycle(trial.run.epochs, setting[0], wd=setting[1])
+            top = read_models(side, task.train, [side.model], task.n_classes, rows=held.nonzero().flatten()).top
+        return group_accuracy(top[held], y[held], scores.flags()[held])["worst_group"]
+
+    lr, decay = max(product([learn.lr * factor for factor in (0.03, 0.1, 0.3, 1)], (0, 10, 100)), key=worst)
+    (learn := trial.learner()).fit_one_cycle(trial.run.epochs, lr, wd=decay, cbs=GroupDROCallback(scores.flags()))
+    return learn
+
+
 @dataclass(frozen=True)
 class Method:
     "A compared system."
@@ -106,18 +147,27 @@ class Method:
     title: str
     train: Callable[[Trial], Learner]
     needs: str = "nothing"  # What it is told about the bias
-    settings: tuple[str, ...] = ()  # Which of `scoring`, `eta`, `tau` and `gamma` it reads
+    settings: tuple[str, ...] = ()  # Which of `scoring`, `eta`, `tau`, `gamma` and `strength` it reads
+    extra: str | None = None  # A module that it needs beyond the package's own
 
 
 LABELS = "bias labels"
 _SCORED, _FLAGGED = ("scoring", "eta"), ("scoring", "eta", "tau", "gamma")
 METHODS = {
     "vanilla": Method("Vanilla", Trial.plain),
+    "balanced": Method("Class-balanced", lambda trial: trial.fit(BalancedCallback())),
     "focal": Method("Focal", lambda trial: trial.fit(FocalCallback())),
     "george": Method("GEORGE", lambda trial: trial.fit(GroupDROCallback(george_clusters(trial.plain())))),
+    "george-umap": Method(
+        "GEORGE with UMAP",
+        lambda trial: trial.fit(GroupDROCallback(george_clusters(trial.plain(), umap=True))),
+        extra="umap",
+    ),
     "lff": Method("LfF", lambda trial: trial.fit(LfFCallback())),
     "dfa": Method("DFA", _dfa),
-    "sd": Method("SD", lambda trial: trial.fit(SpectralDecouplingCallback())),
+    "sd": Method(
+        "SD", lambda trial: trial.fit(SpectralDecouplingCallback(trial.run.strength or 0.1)), settings=("strength",)
+    ),
     "jtt": Method("JTT", lambda trial: trial.fit(JTTCallback(error_scores(_brief(trial))))),
     "pgi": Method("PGI", lambda trial: trial.fit(PGICallback(eiil_scores(_brief(trial))))),
     "eiil": Method("EIIL", lambda trial: trial.fit(GroupDROCallback(eiil_scores(_brief(trial)).flags()))),
@@ -126,6 +176,7 @@ METHODS = {
     "ecs+erew": Method("ECS+ERew", lambda trial: trial.fit(ERewCallback(trial.scores())), settings=_SCORED),
     "ecs+poe": Method("ECS+PoE", lambda trial: trial.fit(PoECallback(trial.scores())), settings=_SCORED),
     "ecs+ga": Method("ECS+GA", _flagged(GradientAlignmentCallback), settings=_FLAGGED),
+    "xrm": Method("XRM+GroupDRO", _xrm),
     "debias": Method("`debias`", _debias),
     "rebias": Method("REBIAS", _rebias, "kind of bias"),
     "rew": Method("Rew", _flagged(RewCallback, true=True), LABELS, ("gamma",)),
@@ -134,4 +185,5 @@ METHODS = {
     "ga": Method("GA", _flagged(GradientAlignmentCallback, true=True), LABELS, ("gamma",)),
     "groupdro": Method("GroupDRO", lambda trial: trial.fit(GroupDROCallback(trial.data.train.bias)), LABELS),
     "dfr": Method("DFR", _dfr, LABELS),
+    "against": Method("`debias`, true groups", partial(_debias, told=True), LABELS),
 }

@@ -18,7 +18,7 @@ from typing import Any
 import pandas as pd
 import torch
 
-# %% ../../nbs/bench/results.ipynb #f17cbad6
+# %% ../../nbs/bench/results.ipynb #733044d6
 class Results:
     "The finished runs in a JSON Lines file."
 
@@ -35,7 +35,7 @@ class Results:
 
     def find(self, settings: dict[str, Any]) -> dict[str, Any]:
         "The stored row for `settings`, or `{}`."
-        return next((row for row in self.rows() if settings.items() <= row.items()), {})
+        return next((row for row in self.rows() if all(row.get(key) == value for key, value in settings.items())), {})
 
     def run(self, settings: dict[str, Any], measure: Callable[[], dict[str, Any]]) -> dict[str, Any]:
         "The stored row for `settings`; if there is none, `measure` and append it. Read-only, that gives `{}`."
@@ -50,7 +50,7 @@ class Results:
             print(json.dumps(row), file=sys.stderr, flush=True)
         return row
 
-# %% ../../nbs/bench/results.ipynb #ce0052f1
+# %% ../../nbs/bench/results.ipynb #25a7425d
 def spread(values: pd.Series, scale: float = 100) -> str:
     "Mean and standard deviation, by default in per cent."
     values = values.dropna() * scale
@@ -59,7 +59,8 @@ def spread(values: pd.Series, scale: float = 100) -> str:
 
 def markdown(rows: list[dict[str, Any]]) -> str:
     "A Markdown table."
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *([str(cell) for cell in row.values()] for row in rows)]
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    lines = [names, ["---"] * len(names), *([str(row.get(name, "")) for name in names] for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 

@@ -8,7 +8,7 @@ __all__ = ['Run']
 # %% ../../nbs/bench/runs.ipynb #eb6cb628
 from dataclasses import dataclass
 
-# %% ../../nbs/bench/runs.ipynb #ca91b400
+# %% ../../nbs/bench/runs.ipynb #029b58c8
 @dataclass(frozen=True)
 class Run:
     "One method or scorer on one data set."
@@ -24,12 +24,24 @@ class Run:
     train_size: int | None = None  # A random part of the training set; None is all of it
     test_size: int | None = None
     size: int | None = None  # The side of photographs
+    lr: float | None = None  # In the place of the model's own rate
     frost: str | None = None  # The folder of frost photographs
-    eta: float | None = None  # These three are set only where a sweep departs from the default
+    eta: float | None = None  # These four are set only where a sweep departs from the default
     tau: float | None = None
     gamma: float | None = None
+    strength: float | None = None  # Of spectral decoupling
 
     @property
     def data_key(self) -> tuple[object, ...]:
         "Equal for runs that can share their data, scores and reference models."
-        return self.dataset, self.rho, self.seed, self.bs, self.train_size, self.test_size, self.size, self.frost
+        return (
+            self.dataset,
+            self.rho,
+            self.seed,
+            self.bs,
+            self.train_size,
+            self.test_size,
+            self.size,
+            self.lr,
+            self.frost,
+        )

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure, SubFigure
 from .methods import METHODS
 from .tables import SWEPT, by_data, heading
 
-# %% ../../nbs/bench/sweeps.ipynb #bcbfaf64
+# %% ../../nbs/bench/sweeps.ipynb #9f1a4c19
 def sweep_lines(rows: list[dict[str, Any]], key: str) -> list[tuple[str, float, pd.DataFrame]]:
     "For each series that sweeps `key`: its name, the default, and the mean and deviation of accuracy at each value."
     lines = []
@@ -46,7 +46,11 @@ def _draw_row(figure: SubFigure, panels: dict[str, list[tuple[str, float, pd.Dat
 def plot_sweeps(rows: list[dict[str, Any]]) -> Figure | None:
     "The figure, or None if nothing was swept."
     swept = [
-        {key: lines for key in SWEPT if (lines := sweep_lines([row for row in rows if row["dataset"] == name], key))}
+        {
+            key: lines
+            for key in ("eta", "tau", "gamma")
+            if (lines := sweep_lines([row for row in rows if row["dataset"] == name], key))
+        }
         for name in dict.fromkeys(row["dataset"] for row in rows)
     ]
     if not (swept := [panels for panels in swept if panels]):

@@ -5,20 +5,20 @@
 # %% auto #0
 __all__ = ['SWEPT', 'by_data', 'heading', 'render']
 
-# %% ../../nbs/bench/tables.ipynb #51f5352b
+# %% ../../nbs/bench/tables.ipynb #8ada5bf5
 from typing import Any
 
 import pandas as pd
 
-from .datasets import DATASETS
+from .cases import CASES
 from .methods import METHODS
 from .published import paper_accuracy, paper_precision
 from .results import markdown, spread
 from ..methods.scorers import SCORERS
 
-# %% ../../nbs/bench/tables.ipynb #ae2f613c
-SWEPT = ["eta", "tau", "gamma"]
-_DATA = ["dataset", "rho", "bs", "train_size", "test_size", "size", "frost", "note"]
+# %% ../../nbs/bench/tables.ipynb #a4d4afdc
+SWEPT = ["eta", "tau", "gamma", "strength"]
+_DATA = ["dataset", "rho", "bs", "train_size", "test_size", "size", "lr", "frost", "note"]
 _PATTERNS = ["Both aligned", "Right conflicts", "Left conflicts", "Both conflict"]
 _FIGURES = {
     "unbiased": "mean accuracy over (class, bias) groups",
@@ -37,21 +37,24 @@ def _parts(runs: pd.DataFrame, keys: list[str], names: Any) -> list[tuple[dict[s
 
 def by_data(rows: list[dict[str, Any]]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
     "The runs on each version of a data set."
-    return _parts(pd.DataFrame(rows), _DATA, DATASETS)
+    return _parts(
+        pd.DataFrame([dict.fromkeys([*SWEPT, "lr", "best", "worst", "ap"]) | row for row in rows]), _DATA, CASES
+    )
 
 
 def heading(data: dict[str, Any]) -> str:
     "The data set's name, with rho."
-    return DATASETS[data["dataset"]].title + ("" if data["rho"] is None else f", rho {100 * data['rho']:g}%")
+    return CASES[data["dataset"]].title + ("" if data["rho"] is None else f", rho {100 * data['rho']:g}%")
 
 
 def _budget(data: dict[str, Any]) -> str:
-    setup = DATASETS[data["dataset"]]
+    setup = CASES[data["dataset"]]
     cuts = {"train_size": "training images", "test_size": "test images", "size": "pixels a side"}
     sizes = [f"{data[key]:,.0f} {unit}" for key, unit in cuts.items() if data[key]]
-    return ", ".join([setup.model, f"batches of {data['bs']}", *sizes, *filter(None, [data["note"]])])
+    sizes += [f"a rate of {data['lr']:g}"] if data["lr"] else []
+    return ", ".join([setup.model.name, f"batches of {data['bs']}", *sizes, *filter(None, [data["note"]])])
 
-# %% ../../nbs/bench/tables.ipynb #3c67ec51
+# %% ../../nbs/bench/tables.ipynb #4529de60
 def _method_row(data: dict[str, Any], settings: dict[str, Any], runs: pd.DataFrame) -> dict[str, Any]:
     method, swept = METHODS[settings["method"]], [f"{key} {settings[key]:g}" for key in SWEPT if settings[key]]
     row = {
@@ -60,11 +63,13 @@ def _method_row(data: dict[str, Any], settings: dict[str, Any], runs: pd.DataFra
         "Epochs": " + ".join(f"{settings[key]:.0f}" for key in ("scoring", "epochs") if settings[key]),
         "Seeds": len(runs),
         "Last epoch": spread(runs["last"]),
-        "Best epoch*": spread(runs["best"]),
+        "Best epoch*": spread(runs["best"].astype(float)),
         "Paper, best epoch*": "" if swept else paper_accuracy(data["dataset"], data["rho"], settings["method"]),
         "Seconds": f"{runs['seconds'].mean():.0f}",
     }
-    if "groups" in runs and runs["groups"].notna().all():
+    if not CASES[data["dataset"]].watched:
+        row |= {"Worst group": spread(runs["worst"].astype(float)), "Flags, AP": spread(runs["ap"].astype(float))}
+    if CASES[data["dataset"]].figure == "patterns":
         row |= {name: f"{100 * mean:.1f}" for name, mean in zip(_PATTERNS, pd.DataFrame(list(runs["groups"])).mean())}
     fair = {"DP": "dp", "EqOdd": "eqodd"} if "dp" in runs and runs["dp"].notna().all() else {}
     return row | {name: spread(runs[key]) for name, key in fair.items()}
@@ -81,13 +86,47 @@ def _scorer_row(data: dict[str, Any], settings: dict[str, Any], runs: pd.DataFra
     }
 
 
+def _about_debias(runs: pd.DataFrame) -> dict[str, str]:
+    ours, plain = (runs[runs["method"] == name] for name in ("debias", "vanilla"))
+    if ours.empty:
+        return {}
+    row = {"Verdicts": ", ".join(f"{n} {verdict}" for verdict, n in ours["verdict"].value_counts().items())}
+    if len(plain):
+        row["Cost in plain fits"] = f"{ours['seconds'].mean() / plain['seconds'].mean():.1f}"
+    if "recall" in ours and ours["recall"].notna().all():
+        row["Wrong labels: precision / recall"] = f"{ours['precision'].mean():.2f} / {ours['recall'].mean():.2f}"
+    return row
+
+
+def _overview(name: str, parts: list[tuple[dict[str, Any], pd.DataFrame]]) -> list[str]:
+    "One row a case and budget, and one column a method."
+    table, titles = [], {}
+    for data, all_runs in parts:
+        for settings, runs in _parts(all_runs[all_runs["method"].notna()], ["dataset", "epochs"], CASES):
+            row = {"Case": heading(data), "Epochs": f"{settings['epochs']:.0f}", "Seeds": runs["seed"].nunique()}
+            for each, part in _parts(runs, ["method", *SWEPT], METHODS):
+                title = ", ".join(
+                    [METHODS[each["method"]].title, *(f"{key} {each[key]:g}" for key in SWEPT if each[key])]
+                )
+                few = f" ({len(part)} of {row['Seeds']} seeds)" * (len(part) < runs["seed"].nunique())
+                titles[title] = list(METHODS).index(each["method"])
+                row[title] = f"{100 * part['last'].mean():.1f} / {100 * part['worst'].mean():.1f}{few}"
+            table.append(row | _about_debias(runs))
+    columns = ["Case", "Epochs", "Seeds", *sorted(titles, key=titles.__getitem__)]
+    about = "In per cent, at the last epoch: the mean over (class, attribute) groups / the worst group."
+    return [f"### {name}", about, markdown([dict.fromkeys(columns, "") | row for row in table])] if table else []
+
+
 def render(rows: list[dict[str, Any]]) -> str:
     "Every table of the results in `rows`."
     blocks = []
-    for data, runs in by_data(rows):
+    parts = by_data(rows)
+    for name in dict.fromkeys(filter(None, (CASES[data["dataset"]].table for data, _ in parts))):
+        blocks += _overview(name, [part for part in parts if CASES[part[0]["dataset"]].table == name])
+    for data, runs in (part for part in parts if CASES[part[0]["dataset"]].table is None):
         blocks += [
             f"### {heading(data)}",
-            f"{_budget(data)}. In per cent: {_FIGURES[DATASETS[data['dataset']].figure]}.",
+            f"{_budget(data)}. In per cent: {_FIGURES[CASES[data['dataset']].figure]}.",
         ]
         methods, scorers = runs[runs["method"].notna()], runs[runs["scorer"].notna()]
         swept = methods[SWEPT].notna().any(axis=1)
@@ -105,4 +144,5 @@ def render(rows: list[dict[str, Any]]) -> str:
             blocks.append(
                 markdown([_scorer_row(data, *each) for each in _parts(scorers, ["scorer", "scoring"], SCORERS)])
             )
-    return "\n\n".join([*blocks, "\\* Chosen on the test set, so not a figure that a user could count on."])
+    starred = any("epoch*" in block for block in blocks)
+    return "\n\n".join(blocks + ["\\* Chosen on the test set, so not a figure that a user could count on."] * starred)

@@ -5,27 +5,27 @@
 # %% auto #0
 __all__ = ['T', 'judge', 'Trial']
 
-# %% ../../nbs/bench/trial.ipynb #c7669006
+# %% ../../nbs/bench/trial.ipynb #cee0784d
 import time
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 from fastai.callback.core import Callback
+from fastai.data.load import DataLoader
 from fastai.learner import Learner
 from fastai.torch_core import set_seed
 from torch import Tensor, nn
 
 from ..auto.scoring import bias_scores
-from .datasets import DATASETS
+from .cases import CASES
 from .runs import Run
 from ..callback.metrics import ValidationMetric
-from ..core.groups import fairness, group_accuracy, group_table
+from ..core.groups import average_precision, fairness, group_accuracy, group_table
 from ..core.scores import BiasScores
 from ..data.biased import BiasedData
 from ..plumbing.state import kept_rng
-from ..tensors import fused_adam
 
-# %% ../../nbs/bench/trial.ipynb #807b075e
+# %% ../../nbs/bench/trial.ipynb #d3076b4a
 def judge(preds: Tensor, y: Tensor, bias: Tensor) -> dict[str, Any]:
     "The test figures. With several attributes, `groups` has the accuracy of each pattern of aligned and conflicting."
     if not bias.numel():
@@ -33,30 +33,29 @@ def judge(preds: Tensor, y: Tensor, bias: Tensor) -> dict[str, Any]:
     if bias.ndim == 1:
         return group_accuracy(preds, y, bias) | (fairness(preds, y, bias) if y.max() == 1 else {})
     groups = group_table(preds == y, y == y, bias != y[:, None])["accuracy"]
-    return {"patterns": float(groups.mean()), "groups": groups.round(4).tolist()}
+    return group_accuracy(preds, y, bias) | {"patterns": float(groups.mean()), "groups": groups.round(4).tolist()}
 
 
 class _Judge(ValidationMetric):
     def __init__(self, figure: str, bias: Tensor) -> None:
         super().__init__(figure)
-        self._bias, self.figures = bias, cast(dict[str, Any], {})
+        self._bias = bias
 
     def compute(self, idx: Tensor, preds: Tensor, labels: Tensor) -> float:
-        self.figures = judge(preds, labels, self._bias[idx])
-        return self.figures[self.name]
+        return judge(preds, labels, self._bias[idx])[self.name]
 
-# %% ../../nbs/bench/trial.ipynb #b672b456
+# %% ../../nbs/bench/trial.ipynb #8ad1ab4e
 T = TypeVar("T")
 
 
 class Trial:
-    "Makes and trains learners for `run`, which may be changed for another with the same `data_key`."
+    "Makes and trains the learners of one run."
 
-    def __init__(self, data: BiasedData, run: Run) -> None:
-        self.data, self.run, self.setup = data, run, DATASETS[run.dataset]
-        self.borrowed = 0.0  # Seconds of earlier work that has been reused
+    def __init__(self, data: BiasedData, run: Run, made: dict[Hashable, tuple[Any, float]] | None = None) -> None:
+        self.data, self.run, self.case = data, run, CASES[run.dataset]
+        self.borrowed = 0.0  # Seconds of earlier work that has been reused, less those that building loaders took
         self.facts: dict[str, Any] = {}  # What a method wants recorded beside its accuracy
-        self._made: dict[Hashable, tuple[Any, float]] = {}
+        self._made = {} if made is None else made  # Shared by the runs with the same `data_key`
 
     def once(self, key: Hashable, make: Callable[[], T]) -> T:
         "What `make` returns, made only the first time."
@@ -71,19 +70,32 @@ class Trial:
     def learner(self, wrap: Callable[[nn.Module], nn.Module] | None = None, data: BiasedData | None = None) -> Learner:
         "A silent, untrained learner; the same one each time."
         set_seed(self.run.seed)
-        model, metric = self.setup.make_model(self.data), _Judge(self.setup.figure, self.data.test.bias)
-        dls = (data or self.data).dls(self.run.bs)
-        learn = Learner(
-            dls, wrap(model) if wrap else model, nn.CrossEntropyLoss(), fused_adam, self.setup.lr, metrics=metric
-        )
-        learn.logger = lambda row: None
+        start, learn = time.perf_counter(), self.case.model.learner(data or self.data, self.run.bs)
+        learn.model, learn.logger = wrap(learn.model) if wrap else learn.model, lambda row: None
+        learn.lr = self.run.lr or learn.lr
+        if self.case.watched:
+            learn.metrics = _Judge(self.case.figure, self.data.test.bias)
+        else:
+            learn.dls.loaders[1:] = [DataLoader([], bs=1), learn.dls.valid]
+        self.borrowed -= time.perf_counter() - start
         return learn.remove_cb(learn.progress) if hasattr(learn, "progress") else learn
 
-    def fit(self, *cbs: Callback, learn: Learner | None = None) -> Learner:
+    def fit(self, *cbs: Callback, learn: Learner | None = None, **options: Any) -> Learner:
         "A learner trained with `cbs`."
         learn = learn or self.learner()
-        learn.fit(self.run.epochs, cbs=list(cbs))
+        (learn.fit_one_cycle if self.case.table else learn.fit)(self.run.epochs, cbs=list(cbs), **options)
         return learn
+
+    def figures(self, learn: Learner) -> dict[str, Any]:
+        "How the trained `learn` does on the test set."
+        preds = learn.get_preds(dl=learn.dls.loaders[-1], act=lambda logits: logits)[0]
+        return judge(preds.argmax(1), self.data.test.y, self.data.test.bias)
+
+    def note_precision(self, scores: BiasScores) -> BiasScores:
+        "Record how well `scores` find the true exceptions, where there are some."
+        if self.case.has_bias and self.data.train.conflicting.any():
+            self.facts["ap"] = average_precision(scores, self.data.train.conflicting)
+        return scores
 
     def plain(self) -> Learner:
         "The plainly trained learner. It is shared, so do not change it."

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['GradientAlignmentCallback']
 
-# %% ../../nbs/callback/alignment.ipynb #379a0a8d
+# %% ../../nbs/callback/alignment.ipynb #93a966e5
 from typing import Any
 
 from torch import Tensor
@@ -14,13 +14,12 @@ from .correction import LogitCorrection
 from .flags import FlagsCallback
 from ..core.alignment import alignment_ratio, default_gamma
 from ..core.checks import check_range
+from ..core.scores import BiasScores
 from ..plumbing.losses import Batch
 
-# %% ../../nbs/callback/alignment.ipynb #f1eb9765
+# %% ../../nbs/callback/alignment.ipynb #b5f08e84
 class GradientAlignmentCallback(FlagsCallback):
     "Balances the gradients of conflicting and aligned samples in each batch (GA, Zhao et al., AAAI 2023)."
-
-    guesses: tuple[Tensor | None, ...] = (None,)  # What each shortcut says of each item; None is `scores.predicted`
 
     def __init__(
         self,
@@ -39,8 +38,12 @@ class GradientAlignmentCallback(FlagsCallback):
     def prepare(self) -> None:
         super().prepare()
         self._gamma = self.gamma or default_gamma(self.task.n_classes)
-        rounds = self.guesses if self.correction and self.has_both else ()
-        self._corrections = [LogitCorrection(self, self.correction, guesses) for guesses in rounds]
+        rounds = self.shortcuts() if self.correction and self.has_both else []
+        self._corrections = [LogitCorrection(self, self.correction, each.predicted) for each in rounds]
+
+    def shortcuts(self) -> list[BiasScores]:
+        "The scores whose guesses are corrected for, in the order of the training set."
+        return [self.scores]
 
     def ratio(self, contributions: Tensor) -> Tensor:
         return alignment_ratio(contributions, self._gamma)

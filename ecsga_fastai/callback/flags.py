@@ -26,9 +26,9 @@ from ..plumbing.loaders import batch_size, check_loader, samples_all, text_lengt
 from ..plumbing.losses import Batch
 from ..plumbing.ranks import local_loader
 
-# %% ../../nbs/callback/flags.ipynb #0af570ae
+# %% ../../nbs/callback/flags.ipynb #394f9645
 def _attach(dls: DataLoaders, scores: BiasScores, items: Items, tau: float) -> BiasScores:
-    scores = scores._aligned_to(items)
+    scores = scores.aligned_to(items)
     dls.pseudo_labels = scores.flags(tau)
     # The scores ride on the tensor, so that they vanish if the user sets other flags.
     dls.pseudo_labels._scores = scores  # type: ignore[attr-defined]
@@ -43,7 +43,7 @@ def attach_pseudo_labels(
     "Set `dls.pseudo_labels`: True for each training item that conflicts with the shortcut."
     tau, scores, dl = check_range("tau", tau, 0, 1, "(]"), as_scores(scores), local_loader(dls.train)
     check_loader(dl)
-    _attach(dls, scores, read_items(dl), tau)
+    _attach(dls, scores, read_items(dl, dls), tau)
 
 
 def _attached(dls: DataLoaders, items: Items) -> tuple[BiasScores, Tensor]:
@@ -52,9 +52,9 @@ def _attached(dls: DataLoaders, items: Items) -> tuple[BiasScores, Tensor]:
     if flags is None:
         raise ValueError("There are no pseudo labels. Pass `scores`, or call `attach_pseudo_labels(dls, scores)`.")
     scores = getattr(flags, "_scores", None) or as_scores(flags)
-    return scores._aligned_to(items), BiasScores(flags, items=scores.items)._aligned_to(items).flags()
+    return scores.aligned_to(items), BiasScores(flags, items=scores.items).aligned_to(items).flags()
 
-# %% ../../nbs/callback/flags.ipynb #95903f8e
+# %% ../../nbs/callback/flags.ipynb #932a9b06
 class FlagsCallback(ReweightCallback):
     "Trains with flagged samples in every batch. Subclasses say what the unflagged ones weigh, in `ratio`."
 
@@ -79,8 +79,8 @@ class FlagsCallback(ReweightCallback):
             self.flags = dls.pseudo_labels
         self.left_out = torch.zeros_like(self.flags) if self.scores.suspect is None else self.scores.suspect
         self.left_out = self.left_out if self.only is None else self.left_out | ~self.only
-        self._flags = self.flags.to(self._device, torch.int64)
-        self._one = torch.ones((), device=self._device)
+        self._flags = self.flags.to(self.device, torch.int64)
+        self._one = torch.ones((), device=self.device)
         self.has_both = len(self.flags[~self.left_out].unique()) == 2
         if not self.has_both:
             which, change = ("Every", "Raise") if self.flags.any() else ("No", "Lower")

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ValidationMetric', 'GroupMetric', 'pseudo_group_metrics']
 
-# %% ../../nbs/callback/metrics.ipynb #63b1a9e3
+# %% ../../nbs/callback/metrics.ipynb #1bf91082
 import math
 import warnings
 from functools import partial
@@ -19,10 +19,10 @@ from ..core.groups import bias_columns, fairness, group_accuracy
 from ..core.scores import as_scores
 from ..plumbing.identity import read_items
 from ..plumbing.loaders import valid_loader, validation_order
-from ..plumbing.losses import class_logits, output_of
+from ..plumbing.losses import class_logits, find_logits, output_of
 from ..plumbing.ranks import Ranks, local_loader
 
-# %% ../../nbs/callback/metrics.ipynb #dbfc4431
+# %% ../../nbs/callback/metrics.ipynb #a8a8216c
 class ValidationMetric(Metric):
     "A metric of the predictions for `dls.valid`, in its dataset's order. It is NaN for any other loader."
 
@@ -39,8 +39,9 @@ class ValidationMetric(Metric):
 
     def accumulate(self, learn: Learner) -> None:
         if not learn.training and local_loader(learn.dl) is valid_loader(learn.dls):
-            self._dl, self._ranks = local_loader(learn.dl), Ranks.of(learn)
-            preds = class_logits(output_of(learn.pred)).argmax(1)
+            self._dl, self._dls, self._ranks = local_loader(learn.dl), learn.dls, Ranks.of(learn)
+            n_labels = max(int(learn.yb[0].max()) + 1, 2) if isinstance(learn.pred, tuple | list) else 2
+            preds = class_logits(output_of(learn.pred, find_logits(learn.pred, n_labels))).argmax(1)
             self._seen.append(torch.stack([preds, learn.yb[0].as_subclass(Tensor).reshape(-1).long()], 1).cpu())
 
     @property
@@ -90,7 +91,7 @@ class GroupMetric(ValidationMetric):
         bias = {name: column[idx.numpy()] for name, column in self._bias.items()} or None
         return (fairness if self.name in _FAIRNESS else group_accuracy)(preds, labels, bias).get(self.name, math.nan)
 
-# %% ../../nbs/callback/metrics.ipynb #5b226ee0
+# %% ../../nbs/callback/metrics.ipynb #e3d9b387
 class _PseudoGroupMetric(ValidationMetric):
     def __init__(self, name: str, parts: tuple[bool, ...], scores: Any, tau: float) -> None:
         super().__init__(name)
@@ -99,7 +100,7 @@ class _PseudoGroupMetric(ValidationMetric):
 
     def compute(self, idx: Tensor, preds: Tensor, labels: Tensor) -> float:
         if self._matched is not self._dl.dataset:
-            self._flags = self._scores._aligned_to(read_items(self._dl)).flags(self._tau)
+            self._flags = self._scores.aligned_to(read_items(self._dl, self._dls)).flags(self._tau)
             self._matched = self._dl.dataset
         right, flags = (preds == labels).double(), self._flags[idx]
         return float(torch.stack([right[flags == part].mean() for part in self._parts]).nanmean())

@@ -15,9 +15,10 @@ from typing import Any
 
 from .. import __version__
 
-# %% ../../nbs/cli/arguments.ipynb #f93d1459
+# %% ../../nbs/cli/arguments.ipynb #3cdbc21e
 _EXAMPLES = """examples:
   ecsga {0} photos/ --out results
+  ecsga {0} photos/ --against background --out results
   ecsga {0} people.csv --label income --group sex --out results
   ecsga {0} reviews.tsv --label stars --text review --out results
   ecsga {0} scans.xlsx --label finding --image file --out results"""
@@ -66,14 +67,15 @@ def _add_bench(parser: argparse.ArgumentParser) -> None:
     add("--scorers", nargs="+", default=[], metavar="NAME", help="or all; judged by average precision")
     add("--rho", nargs="+", type=share, metavar="SHARE", help="shares of aligned samples, such as 0.98")
     add("--seeds", nargs="+", type=_whole(0, 2**32 - 1), metavar="SEED", help="such as 0 1 2 (default 0)")
-    for name, kind in (("eta", share), ("tau", share), ("gamma", _number(0, 1000))):
+    for name, kind in (("eta", share), ("tau", share), ("gamma", _number(0, 1000)), ("strength", _number(0, 1000))):
         add(f"--{name}", nargs="+", type=kind, metavar="X", help=f"also run with these values of {name}")
     add("--frost", metavar="DIR", help="photographs of frost for cifar1 (default a made texture)")
     add = parser.add_argument_group("budget").add_argument
     add("--paper", action="store_true", help="the paper's epochs, all its values of rho, and three seeds")
-    add("--epochs", type=count, metavar="N", help="of training (default 20)")
-    add("--scoring-epochs", type=count, metavar="N", help="of scoring (default 10)")
-    add("--bs", type=_whole(2, 10**9), default=256, metavar="N", help="batch size (default 256)")
+    add("--epochs", type=count, metavar="N", help="of training (default the data set's own; 20 for the paper's)")
+    add("--scoring-epochs", type=count, metavar="N", help="of scoring (default half of that)")
+    add("--bs", type=_whole(2, 10**9), metavar="N", help="batch size (default the data set's own; 256 for the paper's)")
+    add("--lr", type=_number(0, 10), metavar="RATE", help="learning rate (default the model's own)")
     add("--train-size", type=_whole(2, 10**9), metavar="N", help="train on a random N images")
     add("--test-size", type=count, metavar="N", help="test on a random N images")
     add("--size", type=_whole(16, 2048), metavar="PIXELS", help="side of photographs (default 224)")
@@ -90,20 +92,34 @@ def _add_common(parser: argparse.ArgumentParser, epochs: int | None) -> None:
 
 def _add_data(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("data", type=Path, metavar="DATA", help="a folder of class folders, or a CSV, TSV or Excel table")
+    add(
+        "data",
+        type=Path,
+        metavar="DATA",
+        help="a folder of class folders, or a CSV, Excel, Parquet or JSON Lines table",
+    )
     add("--out", type=Path, required=True, metavar="DIR", help="where the results go")
+    add(
+        "--against",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="take this for the shortcut: background, texture, topic, words, own, or a column; may be repeated",
+    )
     add(
         "--arch",
         metavar="NAME",
-        help="images: a timm model (default resnet18.a1_in1k); text: 'words' (default) or a Hugging Face encoder",
+        help="pictures: a timm or Hugging Face model (default resnet18.a1_in1k; facebook/dinov2-small is "
+        "better and slower); text: 'words' (default) or a Hugging Face encoder",
     )
     add(
         "--size",
         type=_whole(16, 2048),
-        default=160,
         metavar="PIXELS",
-        help="side of the images as the model sees them (default 160)",
+        help="side of the pictures as the model sees them (default 160; with --arch, the model's own)",
     )
+    add("--device", metavar="NAME", help="cpu, cuda, cuda:1 or mps (default a GPU if there is one)")
+    add("--no-cache", action="store_true", help="neither read nor store features in the cache")
     _add_common(parser, 10)
     tables = parser.add_argument_group("tables")
     tables.add_argument("--label", metavar="COLUMN", help="the class; the other columns are the features")
@@ -119,6 +135,14 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         help="also give results by this column; may be repeated",
     )
     add("--ignore", action="append", default=[], metavar="COLUMN", help="do not use as a feature; may be repeated")
+    add(
+        "--together",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="rows that share this column, such as a patient, are held out together; it is not a feature",
+    )
+    add("--dates", choices=["dmy", "mdy"], metavar="ORDER", help="dmy or mdy, where the dates leave it open")
     add("--encoding", metavar="NAME", help="such as cp1251, for a file that is not Unicode")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where the numbers leave it open")
 
@@ -144,5 +168,7 @@ def make_parser() -> argparse.ArgumentParser:
     train.add_argument(
         "--use", choices=["auto", "debiased", "plain"], default="auto", help="override the choice of model"
     )
+    cache = command("cache", "say where the features of earlier runs are kept")
+    cache.add_argument("--clear", action="store_true", help="delete them")
     _add_bench(command("bench", "compare debiasing methods; a stopped bench resumes", epilog=_BENCH_EXAMPLES))
     return parser

@@ -5,15 +5,16 @@
 # %% auto #0
 __all__ = ['listing', 'plan_of', 'run']
 
-# %% ../../nbs/cli/bench.ipynb #4a012e6c
+# %% ../../nbs/cli/bench.ipynb #402bf6a1
 import argparse
 import io
 import sys
 import tempfile
 from collections.abc import Collection
 from difflib import get_close_matches
+from importlib.util import find_spec
 
-from ..bench.datasets import DATASETS
+from ..bench.cases import CASES
 from ..bench.experiment import Plan, run_experiment
 from ..bench.methods import LABELS, METHODS
 from ..bench.results import Results
@@ -22,13 +23,13 @@ from ..bench.tables import SWEPT, render
 from ..core.files import write_atomically
 from ..methods.scorers import SCORERS
 
-# %% ../../nbs/cli/bench.ipynb #ee9f0c14
+# %% ../../nbs/cli/bench.ipynb #c0a04245
 def listing() -> str:
     "What there is to run."
     lines = ["Data sets (--datasets), and what each needs in the data folder:"]
-    lines += [f"  {name:14}{f'{setup.title} ({setup.model})':46}{setup.where}" for name, setup in DATASETS.items()]
+    lines += [f"  {name:20}{f'{setup.title} ({setup.model.name})':74}{setup.where}" for name, setup in CASES.items()]
     lines += ["", "Methods (--methods), and what each is told about the bias:"]
-    lines += [f"  {name:14}{method.title.strip('`'):46}{method.needs}" for name, method in METHODS.items()]
+    lines += [f"  {name:20}{method.title.strip('`'):46}{method.needs}" for name, method in METHODS.items()]
     return "\n".join([*lines, "", "Scorers (--scorers):", "  " + " ".join(SCORERS)])
 
 
@@ -37,26 +38,31 @@ def _names(given: list[str], known: Collection[str], kind: str) -> list[str]:
     if unknown := [name for name in names if name not in (*known, "all")]:
         hint = "".join(f" Did you mean {near}?" for near in get_close_matches(unknown[0], known, 1))
         raise ValueError(f"There is no {kind} {unknown[0]!r}.{hint} `ecsga bench --list` names them all.")
-    return list(known) if "all" in names else names
+    return [name for name in known if kind != "data set" or CASES[name].table is None] if "all" in names else names
 
 
 def plan_of(args: argparse.Namespace) -> Plan:
     "The runs that the arguments ask for."
     sweeps = {key: values for key in SWEPT if (values := getattr(args, key))}
     usual = ["ecs+ga"] if sweeps else [] if args.scorers else ["vanilla", "ecs+ga"]
-    methods, datasets = _names(args.methods or usual, METHODS, "method"), _names(args.datasets, DATASETS, "data set")
+    methods, datasets = _names(args.methods or usual, METHODS, "method"), _names(args.datasets, CASES, "data set")
+    lacking = [name for name in methods if (extra := METHODS[name].extra) and not find_spec(extra)]
+    if lacking and "all" not in args.methods:
+        raise ValueError(f"{lacking[0]} needs the `bench` extra of ecsga_fastai. Run: pip install umap-learn")
+    methods = [name for name in methods if name not in lacking]
     if idle := [key for key in sweeps if not any(key in METHODS[name].settings for name in methods)]:
-        raise ValueError(f"None of these methods has a {idle[0]} to sweep. Add ecs+ga to --methods.")
+        wanted = "sd" if idle[0] == "strength" else "ecs+ga"
+        raise ValueError(f"None of these methods has a {idle[0]} to sweep. Add {wanted} to --methods.")
     for name in datasets:
         setup, labelled = (
-            DATASETS[name],
+            CASES[name],
             [m for m in methods if METHODS[m].needs == LABELS] + ["the scorers"] * bool(args.scorers),
         )
         if labelled and not setup.has_bias:
             print(f"{setup.title} has no bias labels, so it is run without {', '.join(labelled)}.", file=sys.stderr)
         if args.rho and len(setup.rhos) == 1:
             print(f"--rho does not apply to {setup.title}.", file=sys.stderr)
-    sizes = {key: getattr(args, key) for key in ("bs", "train_size", "test_size", "size", "frost")}
+    sizes = {key: getattr(args, key) for key in ("bs", "train_size", "test_size", "size", "lr", "frost")}
     scorers = _names(args.scorers, SCORERS, "scorer")
     return Plan(
         datasets, methods, scorers, args.rho, args.seeds, args.epochs, args.scoring_epochs, args.paper, sweeps, sizes

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['demo_picture', 'run']
 
-# %% ../../nbs/cli/demo.ipynb #91e5f8ee
+# %% ../../nbs/cli/demo.ipynb #3190ecb4
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,14 @@ from fastai.torch_core import set_seed
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
-from ..auto.debias import result_of
-from ..auto.investigate import investigate
+from ..auto.debias import audit
+from ..auto.training import Aligned
 from ..auto.workbench import Workbench
 from ..callback.alignment import GradientAlignmentCallback
 from . import output
 from .audit import summary
 from ..core.groups import group_accuracy
+from ..core.scores import BiasScores
 from ..data.biased import Split
 from ..data.colored import colored_digits, colored_mnist
 from ..models import mlp
@@ -32,9 +34,10 @@ from ..plumbing.state import evaluating
 from ..report.drawing import ALIGNED, CONFLICTING, GREY, figure, png
 from ..report.interpret import BiasInterpretation
 from ..report.page import Comparison, Extras, render_report
+from ..report.samples import extremes
 from ..tensors import fused_adam
 
-# %% ../../nbs/cli/demo.ipynb #37fa5498
+# %% ../../nbs/cli/demo.ipynb #d5b464dc
 _ROWS = {
     "aligned": "usual colour",
     "conflicting": "other colours",
@@ -51,14 +54,14 @@ def _mosaic(images: list[list[Tensor]], blank: Tensor) -> np.ndarray:
     return np.hstack([np.vstack(column) for column in tiles])
 
 
-def demo_picture(train: Split, interp: BiasInterpretation, accuracy: pd.DataFrame) -> Figure:
+def demo_picture(train: Split, scores: BiasScores, accuracy: pd.DataFrame) -> Figure:
     "Aligned samples, top-scored samples, and each model's accuracy by group."
-    pairs = [interp._extremes(digit, 4) for digit in range(10)]
+    pairs = [extremes(scores, (train.y == digit).numpy(), 4) for digit in range(10)]
     titles = ("Lowest scores: each digit has its colour", "Highest scores: the exceptions, found by the peers")
     with figure(10, 4.2) as fig:
         axes = fig.subplot_mosaic("ac;bc", width_ratios=[1.05, 1])
         for side, name in enumerate("ab"):
-            axes[name].imshow(_mosaic([[train.x[i] for i in pair[side].index] for pair in pairs], train.x[0] * 0))
+            axes[name].imshow(_mosaic([[train.x[i] for i in pair[side]] for pair in pairs], train.x[0] * 0))
             axes[name].set_title(titles[side], size=11, color=(ALIGNED, CONFLICTING)[side])
             axes[name].axis("off")
         ax, shown = axes["c"], accuracy.iloc[:3]
@@ -69,7 +72,7 @@ def demo_picture(train: Split, interp: BiasInterpretation, accuracy: pd.DataFram
         ax.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return fig
 
-# %% ../../nbs/cli/demo.ipynb #40139129
+# %% ../../nbs/cli/demo.ipynb #21e024ce
 def run(args: Namespace) -> dict[str, Any]:
     "Train both models, write the picture and the report, and return a summary."
     set_seed(args.seed)
@@ -78,7 +81,7 @@ def run(args: Namespace) -> dict[str, Any]:
     data = colored_mnist(args.mnist, seed=args.seed) if args.mnist else colored_digits(seed=args.seed)
     bs, n_epoch = (256, args.epochs or 10) if args.mnist else (64, args.epochs or 16)
     learn = Learner(data.dls(bs), mlp(data.train.x[0].numel()), nn.CrossEntropyLoss(), fused_adam)
-    found, bench, figures = investigate(learn, n_epoch, 3e-3), Workbench.of(learn), {}
+    found, bench, figures = audit(learn, n_epoch, 3e-3), Workbench.of(learn), {}
     align = GradientAlignmentCallback(found.scores, correction=0.3, smoothing=0.1)
     for name, cbs in (("plain", []), ("gradient alignment", [align])):
         with bench.copy(f"Training: {name}", *cbs) as side:
@@ -89,8 +92,14 @@ def run(args: Namespace) -> dict[str, Any]:
     accuracy = pd.DataFrame(figures).loc[list(_ROWS)].rename(index=_ROWS)
     remark = "The last epoch, on test digits whose colour says nothing about them."
     comparison = Comparison("Test digits", accuracy, remark)
-    result = result_of(found, True, "One model was trained plainly, and one with gradient alignment.")
+    result = replace(
+        found, outcome="One model was trained plainly, and one with gradient alignment.", recipe=Aligned(found.scores)
+    )
+    extras = Extras(
+        [comparison],
+        next_step=("To try your own pictures, with one folder a class:", "ecsga audit FOLDER --out results"),
+    )
     interp = BiasInterpretation(learn.dls, found.scores)
-    page = render_report(interp, result, "Colored MNIST" if args.mnist else "Coloured digits", Extras([comparison]))
-    files = {output.PICTURE: png(demo_picture(data.train, interp, accuracy)), output.REPORT: page.encode()}
-    return summary(result, interp, [comparison], output.write_files(args.out, files))
+    page = render_report(interp, result, "Colored MNIST" if args.mnist else "Coloured digits", extras)
+    files = {output.PICTURE: png(demo_picture(data.train, found.scores, accuracy)), output.REPORT: page.encode()}
+    return summary(result, interp, extras, output.write_files(args.out, files))

@@ -18,7 +18,7 @@ from typing import Any
 from .arguments import make_parser
 from .output import check_output, free_folder
 
-# %% ../../nbs/cli/main.ipynb #26b4c465
+# %% ../../nbs/cli/main.ipynb #fe32f04b
 def _run(args: argparse.Namespace) -> dict[str, Any]:
     args.out = (args.out or free_folder("ecsga-demo")).expanduser()
     check_output(args.out, args.overwrite)
@@ -28,31 +28,56 @@ def _run(args: argparse.Namespace) -> dict[str, Any]:
         return demo.run(args)
     from ecsga_fastai.data.userdata import Columns, read_user_data
 
-    named = (args.label, args.text, args.image, tuple(args.group), tuple(args.ignore), args.encoding, args.decimal)
-    data = read_user_data(args.data.expanduser(), Columns(*named))
+    several: dict[str, Any] = {key: tuple(getattr(args, key)) for key in ("ignore", "together", "against")}
+    one = {key: getattr(args, key) for key in ("label", "text", "image", "encoding", "decimal", "dates")}
+    data = read_user_data(args.data.expanduser(), Columns(groups=tuple(args.group), **several, **one))
     for note in data.notes + [f"Skipped {item}: {reason}" for item, reason in data.skipped[:10]]:
         print(note)
-    print(f"Read {len(data.labels):,} items of {data.labels.nunique()} classes; skipped {len(data.skipped):,}.")
+    print(f"Found {len(data.labels):,} items of {data.labels.nunique()} classes.")
     from ecsga_fastai.cli import audit
 
     return audit.run(args, data)
 
 
+def _paragraph(text: str, first: str = "") -> str:
+    return textwrap.fill(text, 100, initial_indent=first, subsequent_indent=" " * len(first))
+
+
+def _suspect(each: dict[str, Any]) -> str:
+    text = f"{each['name']}: {len(each['exceptions']):,} exceptions."
+    if each["gain"] is not None:
+        text += (
+            f" Training against it: {100 * each['gain']:+.0f} points on those, {-100 * each['price']:+.0f} on the rest."
+        )
+    return _paragraph(text, "- ")
+
+
 def as_text(summary: dict[str, Any]) -> str:
-    "The summary, for a person."
+    "The summary, for a person. The evidence is in the report."
     import pandas as pd
 
-    lines = [f"Verdict: {summary['verdict']}"]
-    lines += [textwrap.fill(line, 100, initial_indent="- ", subsequent_indent="  ") for line in summary["evidence"]]
-    if summary["clues"] and summary["verdict"] == "shortcut":
-        lines.append(f"Likeliest shortcuts, strongest first: {', '.join(summary['clues'][:3])}")
-    lines.append(textwrap.fill(summary["action"], 100))
+    blocks = [f"Verdict: {summary['verdict']}\n{_paragraph(summary['summary'])}"]
+    blocks += ["\n".join(["Suspects:", *map(_suspect, summary["shortcuts"])])] * bool(summary["shortcuts"])
     for title, columns in summary["accuracy"].items():
-        lines += ["", f"{title}, accuracy in %:", (100 * pd.DataFrame(columns)).to_string(float_format="%.1f")]
-    return "\n".join([*lines, "", *(f"Wrote {file}" for file in summary["files"])])
+        table = (100 * pd.DataFrame(columns)).to_string(float_format="%.1f")
+        blocks.append(f"{title}, accuracy in %:\n{table}\n{_paragraph(summary['remarks'][title])}")
+    skipped = [f"Skipped {len(summary['skipped']):,} items; skipped.csv says why."] * bool(summary["skipped"])
+    blocks.append("\n".join([_paragraph(summary["action"]), *skipped, *(f"Wrote {file}" for file in summary["files"])]))
+    return "\n\n".join([*blocks, f"{summary['advice']}\n  {summary['next']}"])
+
+
+def _cache(args: argparse.Namespace) -> str:
+    from ecsga_fastai.core.cache import cache_file, clear_cache, size_limit
+
+    if args.clear:
+        return f"Cleared {clear_cache() / 1e6:,.0f} MB of features."
+    size = cache_file().stat().st_size if cache_file().exists() else 0
+    return f"{cache_file()} holds {size / 1e6:,.0f} MB. The limit is {size_limit() / 1e9:g} GB (ECSGA_CACHE_GB)."
 
 
 def _output(args: argparse.Namespace) -> str:
+    if args.command == "cache":
+        return _cache(args)
     if args.command == "bench":
         from ecsga_fastai.cli import bench
 
@@ -61,15 +86,24 @@ def _output(args: argparse.Namespace) -> str:
     return json.dumps(summary, indent=2) if args.json else as_text(summary)
 
 
+def _in_our_words(message: object) -> str:
+    "A message of the library's, with its arguments spelt as flags."
+    text = re.sub(r"^Exception occured in .*\n\t", "", str(message))
+    return text.replace("`against`", "--against").replace("`groups`", "--together")
+
+
 def main(argv: list[str] | None = None) -> int:
     "Run `ecsga`, and return its exit status."
     args = make_parser().parse_args(argv)
     try:
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module=r"(torch|fastai|fastcore|fastprogress|PIL|openpyxl|timm)\b")
+            warnings.filterwarnings(
+                "ignore", module=r"(torch|fastai|fastcore|fastprogress|PIL|openpyxl|timm|pydicom|pandas)\b"
+            )
+            warnings.showwarning = lambda message, *_, **__: print("Note:", _in_our_words(message))
             text = _output(args)
     except (ValueError, OSError) as error:
-        print("ecsga:", re.sub(r"^Exception occured in .*\n\t", "", str(error)), file=sys.stderr)
+        print("ecsga:", _in_our_words(error), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("ecsga: stopped.", file=sys.stderr)

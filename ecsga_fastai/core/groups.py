@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-# %% ../../nbs/core/groups.ipynb #cb3fb333
+# %% ../../nbs/core/groups.ipynb #f4a3af20
 def _array(values: Any) -> np.ndarray:
     return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
 
@@ -26,16 +26,36 @@ def bias_columns(bias: Any) -> dict[str, np.ndarray]:
     return {f"bias_{i}": column for i, column in enumerate(bias.T)} if bias.ndim == 2 else {"bias": bias}
 
 
+def _comparable(preds: np.ndarray, labels: np.ndarray, n_columns: int | None) -> np.ndarray:
+    "`preds` spelt as `labels` are. A class number stands for that place among the sorted names, as in fastai's vocab."
+    named = [pd.api.types.infer_dtype(each) in ("string", "bytes", "mixed") for each in (preds, labels)]
+    classes = np.sort(pd.unique(labels)) if named[1] or n_columns else labels[:0]
+    if named[0] == named[1] and (
+        named[0] or not n_columns or not len(classes) or 0 <= classes[0] <= classes[-1] < n_columns
+    ):
+        return preds
+    if (
+        not named[0]
+        and len(classes) == (n_columns or max(preds.max(initial=0) + 1, len(classes)))
+        and preds.min(initial=0) >= 0
+    ):
+        return classes[preds.astype(int)]
+    raise ValueError(
+        f"The predictions, such as {preds[:1].tolist()}, cannot be matched with the labels, such as "
+        f"{labels[:1].tolist()}. Give both as class names, or both as class numbers from 0."
+    )
+
+
 def _frame(preds: Any, labels: Any, bias: Any) -> pd.DataFrame:
     "One row a sample: `label`, each bias attribute, and `pred` last."
     preds, labels = _array(preds), _array(labels).reshape(-1)
-    if preds.ndim == 2 and preds.shape[1] > 1:
+    if n_columns := (preds.shape[1] if preds.ndim == 2 and preds.shape[1] > 1 else None):
         preds = preds.argmax(1)
     elif preds.dtype.kind == "f" and (preds != preds.round()).any():
         raise ValueError("`preds` must be classes, or one column a class. Threshold a single output first.")
     taken = ("label", "pred", "n", "accuracy")
     attributes = {name + "_" * (name in taken): column for name, column in bias_columns(bias).items()}
-    columns = {"label": labels, **attributes, "pred": preds.reshape(-1)}
+    columns = {"label": labels, **attributes, "pred": _comparable(preds.reshape(-1), labels, n_columns)}
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1 or not len(labels):
         raise ValueError(f"Give one prediction, label and bias value a sample; the lengths are {lengths}.")

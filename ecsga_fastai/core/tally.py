@@ -14,7 +14,7 @@ from torch import Tensor
 from .items import Items
 from .scores import BiasScores
 
-# %% ../../nbs/core/tally.ipynb #acdce2c4
+# %% ../../nbs/core/tally.ipynb #442db919
 MAX_TABLE_CLASSES = 16
 
 
@@ -26,9 +26,19 @@ class Reading:
     top: Tensor  # (items,): the most probable class, models averaged
     p_top: Tensor  # (items,): its probability
     probs: Tensor | None = None  # (items, classes): all probabilities, models averaged
-    margin: Tensor | None = None  # (items,): the label's logit less that of its rival, models averaged
 
-# %% ../../nbs/core/tally.ipynb #fccd5bf3
+    @property
+    def seen(self) -> Tensor:
+        "True for the items that were read."
+        return self.p_top > 0
+
+    @classmethod
+    def of(cls, logits: Tensor, labels: Tensor) -> "Reading":
+        "From one model's logits."
+        p = logits.softmax(1)
+        return cls(p.gather(1, labels[:, None]), p.argmax(1), p.amax(1), p if p.shape[1] <= MAX_TABLE_CLASSES else None)
+
+# %% ../../nbs/core/tally.ipynb #794a3518
 @dataclass(frozen=True)
 class Tally:
     "Running sums of readings. It is never changed in place, so Ctrl-C cannot leave it half updated."

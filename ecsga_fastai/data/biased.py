@@ -18,7 +18,7 @@ from torch import Tensor
 from ..core.checks import check_range
 from ..tensors import tensor_dls
 
-# %% ../../nbs/data/biased.ipynb #3aa39a56
+# %% ../../nbs/data/biased.ipynb #751c5582
 @dataclass(frozen=True, repr=False)
 class Split:
     "Inputs, labels and the bias value of each item. An item is aligned if its bias equals its label."
@@ -26,6 +26,7 @@ class Split:
     x: Any  # A tensor of images, or a list of their files
     y: Tensor
     bias: Tensor  # One value an item, or one column an attribute; no columns where the bias is unknown
+    wrong: Tensor | None = None  # True where the label has been changed on purpose
 
     @property
     def conflicting(self) -> Tensor:
@@ -35,7 +36,13 @@ class Split:
     def take(self, rows: Tensor) -> "Split":
         "The items at the positions `rows`."
         x = self.x[rows] if isinstance(self.x, Tensor) else [self.x[row] for row in rows.tolist()]
-        return Split(x, self.y[rows], self.bias[rows])
+        return Split(x, self.y[rows], self.bias[rows], None if self.wrong is None else self.wrong[rows])
+
+    def mislabelled(self, share: float) -> "Split":
+        "The same items, with that share of their labels changed at random."
+        wrong, n_classes = torch.rand(len(self.y)) < share, int(self.y.max()) + 1
+        others = (self.y + torch.randint_like(self.y, 1, n_classes)) % n_classes
+        return Split(self.x, torch.where(wrong, others, self.y), self.bias, wrong) if share else self
 
 
 @dataclass(frozen=True, repr=False)

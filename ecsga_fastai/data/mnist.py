@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['read_idx', 'read_mnist']
 
-# %% ../../nbs/data/mnist.ipynb #b8d4275e
+# %% ../../nbs/data/mnist.ipynb #c39cd7da
 import gzip
 import math
 import os
@@ -16,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .cache import cache_folder
+from ..core.files import cache_folder
 
 # %% ../../nbs/data/mnist.ipynb #aaee9413
 def read_idx(path: Path) -> Tensor:

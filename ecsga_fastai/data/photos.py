@@ -16,13 +16,14 @@ from fastai.vision.core import PILImage, imagenet_stats
 
 from .biased import BiasedData
 
-# %% ../../nbs/data/photos.ipynb #9a143146
+# %% ../../nbs/data/photos.ipynb #9624757d
 @dataclass(frozen=True, repr=False)
 class PhotoData(BiasedData):
     "Splits whose `x` lists image files."
 
     size: int = 224
     crop: bool = False  # Crop at random in training and centrally in testing, and do not squash
+    centre: bool = False  # fastai's default: a square as large as fits, which is central in testing
 
     def __post_init__(self) -> None:
         if missing := [file for file in (*self.train.x, *self.test.x) if not file.is_file()]:
@@ -35,8 +36,8 @@ class PhotoData(BiasedData):
         labels = dict(zip(files, self.train.y.tolist() + self.test.y.tolist()))
         classes = Categorize(list(range(max(labels.values()) + 1)))
         splits = [list(range(n)), list(range(n, len(files)))]
-        sets = Datasets(files, [[PILImage.create], [lambda file: labels[file], classes]], splits=splits)
-        resize = RandomResizedCrop(self.size) if self.crop else Resize(self.size, "squish")
+        sets = Datasets(files, [[PILImage.create], [labels.get, classes]], splits=splits)
+        resize = RandomResizedCrop(self.size) if self.crop else Resize(self.size, "crop" if self.centre else "squish")
         each, together = [resize, FlipItem(), ToTensor()], [IntToFloatTensor(), Normalize.from_stats(*imagenet_stats)]
         return sets.dataloaders(min(bs, n), after_item=each, after_batch=together)
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_COLUMNS', 'MAX_CELLS', 'Table', 'read_table']
 
-# %% ../../nbs/data/tables.ipynb #9c95c8b0
+# %% ../../nbs/data/tables.ipynb #115b4ce1
 import difflib
 import re
 from dataclasses import dataclass, field
@@ -13,18 +13,10 @@ from pathlib import Path
 
 import pandas as pd
 
-from ecsga_fastai.data.decoding import (
-    MAX_TABLE_BYTES,
-    Rows,
-    decode,
-    first_rows,
-    is_workbook,
-    read_sheets,
-    split_rows,
-    tidy,
-)
+from .containers import typed_sheets, unpacked
+from .decoding import MAX_TABLE_BYTES, Rows, decode, first_rows, split_rows, tidy
 
-# %% ../../nbs/data/tables.ipynb #5dba8875
+# %% ../../nbs/data/tables.ipynb #d2d276d4
 MAX_COLUMNS, MAX_CELLS = 10_000, 100_000_000
 
 
@@ -44,7 +36,7 @@ class Table:
     "Cells as strings, indexed by the row number that a spreadsheet shows."
 
     cells: pd.DataFrame
-    delimiter: str  # Empty for a workbook
+    delimiter: str  # Empty unless the file is text with delimiters
     notes: list[str] = field(default_factory=list)  # What was assumed or left out
 
     def column(self, name: str) -> str:
@@ -103,16 +95,14 @@ def _check_size(n_rows: int, width: int) -> None:
             f"{MAX_CELLS:,} cells. Audit a sample, or use the library."
         )
 
-# %% ../../nbs/data/tables.ipynb #ebbf7729
+# %% ../../nbs/data/tables.ipynb #51e6376a
 def read_table(path: Path, label: str, encoding: str | None = None) -> Table:
-    "The CSV, TSV or Excel table at `path`, which has a column called `label`."
+    "The table at `path`, which has a column called `label`."
     if path.stat().st_size > MAX_TABLE_BYTES:
         raise ValueError(f"{path} is larger than the limit of {MAX_TABLE_BYTES >> 30} GiB. Audit a sample of it.")
-    data, text = path.read_bytes(), None
+    data, text = unpacked(path.read_bytes(), str(path)), None
     notes: list[str] = []
-    if is_workbook(data):
-        readings = read_sheets(path)
-    else:
+    if (readings := typed_sheets(data, str(path), encoding)) is None:
         text = decode(data, encoding, notes)
         readings = {delimiter: first_rows(text, delimiter) for delimiter in ",\t;|"}
     headers = {key: at for key, rows in readings.items() if (at := _header_at(rows, label)) is not None}

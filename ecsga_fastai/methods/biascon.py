@@ -34,7 +34,7 @@ def draw_weights(labels: Tensor, bias: Tensor, cap: float) -> Tensor:
     weights = labels.bincount()[labels] / groups.bincount()[groups]
     return weights.clamp(max=cap * weights.min())
 
-# %% ../../nbs/methods/biascon.ipynb #9db62e70
+# %% ../../nbs/methods/biascon.ipynb #d472b040
 class BiasConCallback(ReweightCallback):
     "Bias-contrastive learning (Hong and Yang, NeurIPS 2021)."
 
@@ -59,7 +59,7 @@ class BiasConCallback(ReweightCallback):
     def prepare(self) -> None:
         checked_head(self.learn, self.task.train)
         self._chances = draw_weights(self.task.train.items.labels, self._codes, self.cap).double()
-        self._bias = self._codes.to(self._device)
+        self._bias = self._codes.to(self.device)
 
     def deal(self, order: Tensor, sizes: list[int], generator: torch.Generator) -> list[Tensor]:
         n = max(2, self.size // self.views)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['balanced_rows', 'sparse_layer', 'refit_head']
 
-# %% ../../nbs/methods/dfr.ipynb #93b04527
+# %% ../../nbs/methods/dfr.ipynb #59ecf7a4
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,8 @@ import torch
 from fastai.learner import Learner
 from torch import Tensor
 
-from ..auto.crossfit import halve
 from ..core.attributes import attribute_codes, group_codes
+from ..core.plans import halve
 from ..plumbing.features import find_head, read_features
 from ..plumbing.identity import read_items
 from ..plumbing.loaders import check_loader, valid_loader
@@ -50,7 +50,7 @@ def _best_penalty(h: Tensor, labels: Tensor, groups: Tensor) -> float:
 
     return max((1, 0.7, 0.3, 0.1, 0.07, 0.03, 0.01), key=worst_group)
 
-# %% ../../nbs/methods/dfr.ipynb #82993cf3
+# %% ../../nbs/methods/dfr.ipynb #a170fa2a
 def refit_head(
     learn: Learner,  # Already trained
     bias: Any,  # The true bias of each held-out item
@@ -61,7 +61,7 @@ def refit_head(
     if (dl := valid_loader(learn.dls) if dl is None else dl) is None:
         raise ValueError("DFR needs held-out items. Give the learner a validation set, or pass `dl`.")
     check_loader(dl)
-    source, head = Source(dl, read_items(dl), as_validation=False), find_head(learn.model)[1]
+    source, head = Source(dl, read_items(dl, learn.dls), as_validation=False), find_head(learn.model)[1]
     labels, n_classes = source.items.labels, max(2, head.out_features)
     groups = group_codes(labels, attribute_codes(bias))
     if labels.unique().tolist() != list(range(n_classes)) or groups.bincount().min() < 2:

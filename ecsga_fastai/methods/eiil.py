@@ -5,18 +5,17 @@
 # %% auto #0
 __all__ = ['scale_slopes', 'eiil_scores']
 
-# %% ../../nbs/methods/eiil.ipynb #7c1198d9
+# %% ../../nbs/methods/eiil.ipynb #61d6d109
 import torch
 from fastai.learner import Learner
 from torch import Tensor
 
 from ..core.scores import BiasScores
-from ..plumbing.losses import class_logits, output_of
 from ..plumbing.passes import diverged
 from ..plumbing.state import evaluating, kept_rng
 from ..plumbing.task import inspect_learner
 
-# %% ../../nbs/methods/eiil.ipynb #ac46b80d
+# %% ../../nbs/methods/eiil.ipynb #675e9f2f
 def scale_slopes(logits: Tensor, y: Tensor) -> Tensor:
     "The derivative of each cross-entropy in a common factor on the logits, at 1."
     return (logits.softmax(1) * (logits - logits.gather(1, y[:, None]))).sum(1)
@@ -29,7 +28,7 @@ def eiil_scores(reference: Learner) -> BiasScores:
     with kept_rng(), evaluating(reference.model):
         for idx, inputs, target in train.batches(reference):
             slopes[idx] = scale_slopes(
-                class_logits(output_of(reference.model(*inputs))), target.reshape(-1).long()
+                train.logits(reference.model(*inputs), inputs, target), target.reshape(-1).long()
             ).cpu()
     if not slopes.isfinite().all():
         raise diverged()

@@ -14,7 +14,7 @@ from ..core.scores import as_scores
 from ..plumbing.base import ReweightCallback
 from ..plumbing.losses import Batch
 
-# %% ../../nbs/methods/erew.ipynb #8bbc8a9d
+# %% ../../nbs/methods/erew.ipynb #68d91c51
 class ERewCallback(ReweightCallback):
     "Weights each sample by its score (Clark et al., EMNLP 2019)."
 
@@ -24,7 +24,7 @@ class ERewCallback(ReweightCallback):
             raise ValueError("Every score is 0, so nothing would be learnt. Pass a scorer's scores.")
 
     def prepare(self) -> None:
-        self._values = self._given._aligned_to(self.task.train.items).values.to(self._device)
+        self._values = self._given.aligned_to(self.task.train.items).values.to(self.device)
 
     def weights(self, batch: Batch) -> Tensor:
         values = self._values[batch.idx]

@@ -19,7 +19,7 @@ from torch import Tensor
 from ..plumbing.features import read_features
 from ..plumbing.task import inspect_learner
 
-# %% ../../nbs/methods/george.ipynb #958bf046
+# %% ../../nbs/methods/george.ipynb #5e5517a1
 _SAMPLE, _MIN_PIECE = 2000, 25
 
 
@@ -51,26 +51,34 @@ def _cut_finer(points: np.ndarray, clusters: np.ndarray, losses: np.ndarray, sam
     return groups
 
 
-def cluster_class(h: Tensor, losses: Tensor) -> np.ndarray:
+def _umap(unit: np.ndarray) -> np.ndarray:
+    try:
+        from umap import UMAP
+    except ImportError as error:
+        raise ValueError("UMAP needs the `bench` extra of ecsga_fastai. Run: pip install umap-learn") from error
+    return UMAP(min(10, len(unit) - 1), min_dist=0, random_state=0, n_jobs=1).fit_transform(unit).astype("float64")
+
+
+def cluster_class(h: Tensor, losses: Tensor, umap: bool = False) -> np.ndarray:
     "A cluster number for each of one class's items."
     from sklearn.decomposition import PCA
 
     unit, sample = F.normalize(h.double()).numpy(), torch.randperm(len(h))[:_SAMPLE].numpy()
     if (n_distinct := len(np.unique(unit[sample], axis=0))) < 4:
         return np.zeros(len(h), dtype="int64")
-    points = PCA(min(2, h.shape[1]), random_state=0).fit_transform(unit)
+    points = _umap(unit) if umap else PCA(min(2, h.shape[1]), random_state=0).fit_transform(unit)
     points /= points.std()
     with threadpool_limits(1):  # On fits this small, threads only wait for each other
         options = [_mixture(points[sample], k).predict(points) for k in range(2, min(10, n_distinct - 1) + 1)]
         best = max(options, key=lambda c: _silhouettes(points[sample], c[sample]).groupby(c[sample]).mean().mean())
         return _cut_finer(points, best, losses.numpy(), sample)
 
-# %% ../../nbs/methods/george.ipynb #9e1e9b46
-def george_clusters(reference: Learner) -> Tensor:
+# %% ../../nbs/methods/george.ipynb #af061af5
+def george_clusters(reference: Learner, *, umap: bool = False) -> Tensor:
     "The cluster, within its class, of each training item of the trained `reference`; for `GroupDROCallback`."
     train = inspect_learner(reference).train
     seen, labels = read_features(reference, train), train.items.labels
     losses, clusters = F.cross_entropy(seen.logits, labels, reduction="none"), torch.zeros_like(labels)
     for members in (labels == c for c in labels.unique()):
-        clusters[members] = torch.from_numpy(cluster_class(seen.h[members], losses[members]))
+        clusters[members] = torch.from_numpy(cluster_class(seen.h[members], losses[members], umap))
     return clusters

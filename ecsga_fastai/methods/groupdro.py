@@ -16,7 +16,7 @@ from ..core.checks import check_range
 from ..plumbing.base import ReweightCallback
 from ..plumbing.losses import Batch
 
-# %% ../../nbs/methods/groupdro.ipynb #3ebcc5bc
+# %% ../../nbs/methods/groupdro.ipynb #eef14084
 class GroupDROCallback(ReweightCallback):
     "Minimises the loss of the worst group (Sagawa et al., ICLR 2020)."
 
@@ -42,7 +42,7 @@ class GroupDROCallback(ReweightCallback):
         return self._log_q.exp()
 
     def prepare(self) -> None:
-        self._groups = group_codes(self.task.train.items.labels, self._codes).to(self._device)
+        self._groups = group_codes(self.task.train.items.labels, self._codes).to(self.device)
         self._bonus = self.adjustment / self._groups.bincount().sqrt()
         self._log_q = torch.zeros_like(self._bonus).log_softmax(0)
 

@@ -15,7 +15,7 @@ from ..core.scores import as_scores
 from ..plumbing.base import ReweightCallback
 from ..plumbing.losses import Batch
 
-# %% ../../nbs/methods/poe.ipynb #4b6f8a92
+# %% ../../nbs/methods/poe.ipynb #7d39733e
 class PoECallback(ReweightCallback):
     "Adds a biased model's log-probabilities to the training logits (Clark et al., EMNLP 2019)."
 
@@ -23,10 +23,10 @@ class PoECallback(ReweightCallback):
         self._given, self.floor = as_scores(scores), check_range("floor", floor, 0, 1)
 
     def prepare(self) -> None:
-        probs = self._given._aligned_to(self.task.train.items).probs
+        probs = self._given.aligned_to(self.task.train.items).probs
         if probs is None or probs.shape[1] != self.task.n_classes:
             raise ValueError("PoE needs a probability for every class. Score this learner with `keep_probs=True`.")
-        self._log_probs = probs.clamp(min=self.floor).log().to(self._device)
+        self._log_probs = probs.clamp(min=self.floor).log().to(self.device)
 
     def batch_loss(self, batch: Batch) -> Tensor:
         return batch.shifted(self._log_probs[batch.idx]).losses.mean()

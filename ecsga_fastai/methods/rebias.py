@@ -44,7 +44,7 @@ def local_net(
         layers += [nn.Conv2d(n_in, n, kernel, padding="same"), nn.BatchNorm2d(n), nn.ReLU()]  # type: ignore[list-item]
     return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(128, n_out))
 
-# %% ../../nbs/methods/rebias.ipynb #d3aa7f69
+# %% ../../nbs/methods/rebias.ipynb #8c9ff359
 class ReBiasCallback(FeaturesCallback):
     "Pushes the model's features away from those of `biased` (Bahng et al., ICML 2020)."
 
@@ -63,7 +63,7 @@ class ReBiasCallback(FeaturesCallback):
         super().prepare()
         if (n_out := find_head(self.biased)[1].out_features) != self.head.out_features:
             raise ValueError(f"`biased` has {n_out} outputs. Give it the model's {self.head.out_features}.")
-        self._opt = torch.optim.Adam(self.biased.to(self._device).train().parameters())
+        self._opt = torch.optim.Adam(self.biased.to(self.device).train().parameters())
 
     def batch_loss(self, batch: Batch) -> Tensor:
         own, (theirs, output) = self.tap.features, run_tapped(self.biased, self.learn.xb)

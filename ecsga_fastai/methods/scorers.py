@@ -19,7 +19,7 @@ from ..core.checks import check_count
 from ..core.picking import class_maxima
 from ..core.scores import BiasScores
 
-# %% ../../nbs/methods/scorers.ipynb #5b4be4df
+# %% ../../nbs/methods/scorers.ipynb #2065e96e
 SCORERS = {
     "vanilla": ("plain", "last"),
     "early-stop": ("plain", "early"),
@@ -35,7 +35,7 @@ class _Scorer(PeerPickingCallback):
     "One way to train, read in all three ways."
 
     def __init__(self, training: str, early: int) -> None:
-        super().__init__(peer=training == "peers", picking=training != "plain", score_valid=False)
+        super().__init__(peer=training == "peers", picking=training != "plain", balance=False, score_valid=False)
         self._gce, self._early = training == "gce", early
         self.readings: dict[str, BiasScores] = {}
 

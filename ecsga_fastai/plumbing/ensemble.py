@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['valid_source', 'Ensemble']
 
-# %% ../../nbs/plumbing/ensemble.ipynb #0a72c2ee
+# %% ../../nbs/plumbing/ensemble.ipynb #d26ba57a
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -21,11 +22,11 @@ from ..core.tally import Tally
 from .identity import read_items
 from .labels import is_tabular
 from .loaders import check_loader, valid_loader
-from .passes import Source, read_models
+from .passes import DivergedError, Source, read_models
 from .state import kept_rng
 from .task import Task
 
-# %% ../../nbs/plumbing/ensemble.ipynb #22c074d8
+# %% ../../nbs/plumbing/ensemble.ipynb #1e099f50
 def _augments_itself(ds: Any) -> bool:
     if isinstance(ds, Datasets | TfmdLists) or is_tabular(ds):
         return False
@@ -34,7 +35,7 @@ def _augments_itself(ds: Any) -> bool:
     return any(isinstance(a, Tensor) and not torch.equal(a.nan_to_num(), b.nan_to_num()) for a, b in pairs)
 
 
-def _train_source(task: Task, score_dl: Any) -> Source:
+def _train_source(learn: Learner, task: Task, score_dl: Any) -> Source:
     if score_dl is None:
         if _augments_itself(task.train.dl.dataset):
             warnings.warn(
@@ -44,24 +45,24 @@ def _train_source(task: Task, score_dl: Any) -> Source:
             )
         return task.train
     check_loader(score_dl)
-    items = read_items(score_dl)
+    items = read_items(score_dl, learn.dls)
     if len(items) != len(task.train.items) or not match_items(items, task.train.items).diff().eq(1).all():
         raise ValueError("The dataset of `score_dl` must hold the training items, in the training set's order.")
-    return Source(score_dl, task.train.items, as_validation=False)
+    return replace(task.train, dl=score_dl, as_validation=False)
 
 
-def valid_source(learn: Learner, n_classes: int) -> Source | None:
+def valid_source(learn: Learner, task: Task) -> Source | None:
     "The validation items, if there are any that can be scored."
     if (dl := valid_loader(learn.dls)) is None:
         return None
     try:
         check_loader(dl)
-        items = read_items(dl)
+        items = read_items(dl, learn.dls)
     except (TypeError, ValueError):  # Training needs no more of the validation set than fastai does
         return None
-    return Source(dl, items) if items.labels.max() < n_classes else None
+    return replace(task.train, dl=dl, items=items) if items.labels.max() < task.n_classes else None
 
-# %% ../../nbs/plumbing/ensemble.ipynb #b8472fe9
+# %% ../../nbs/plumbing/ensemble.ipynb #ad686a92
 class Ensemble:
     "Runs scoring passes and keeps their average."
 
@@ -78,8 +79,8 @@ class Ensemble:
 
     def attach(self, learn: Learner, task: Task) -> None:
         "Read from the loaders that `learn` has now."
-        sources = {"train": _train_source(task, self.score_dl)}
-        if self.score_valid and (valid := valid_source(learn, task.n_classes)):
+        sources = {"train": _train_source(learn, task, self.score_dl)}
+        if self.score_valid and (valid := valid_source(learn, task)):
             sources["valid"] = valid
         tallies = {}
         for name in self.tallies.keys() & sources.keys():
@@ -93,10 +94,19 @@ class Ensemble:
     def add_pass(self, models: list[nn.Module], forward: Callable[[list[Any]], list[Any]] | None = None) -> None:
         "Ask `models` about every item once more."
         tallies = {}
-        for name, source in self.sources.items():
-            reading = read_models(
-                self.learn, source, models, self.n_classes, keep_probs=self.keep_probs, forward=forward
-            )
+        for name, source in list(self.sources.items()):
+            try:
+                reading = read_models(
+                    self.learn, source, models, self.n_classes, keep_probs=self.keep_probs, forward=forward
+                )
+            except DivergedError:
+                if name == "train":
+                    raise
+                warnings.warn(
+                    "The model's output is NaN for some validation items, so that set is not scored.", stacklevel=2
+                )
+                del self.sources[name]
+                continue
             earlier = self.tallies.get(name) if self.average else None
             tallies[name] = earlier.plus(reading) if earlier else Tally.of(reading)
         self.tallies = tallies

@@ -64,11 +64,11 @@ class PartnerCallback(ReweightCallback):
         if self._active:
             self.twin.step()
 
-# %% ../../nbs/plumbing/extensions.ipynb #0133663b
+# %% ../../nbs/plumbing/extensions.ipynb #a7089d1d
 def second_stream(cb: ReweightCallback, plan: list[Tensor]) -> Iterator[tuple[Tensor, list[Any]]]:
     "The indices and inputs of the batches in `plan`, augmented as training batches are."
     dl = cb.task.train.dl
     plan = longest_first(plan, text_lengths(dl))
     # fastai's loader seeds the global generators when it has workers, and the main stream is already using them.
     for idx, batch in zip(plan, serve(dl, plan, num_workers=0)):
-        yield idx.to(cb._device), split_batch(cb.learn, batch)[0]
+        yield idx.to(cb.device), cb.task.train.adapters.batch(*split_batch(cb.learn, batch))[0]

@@ -23,7 +23,7 @@ from .labels import is_tabular, read_labels
 from .state import kept_rng
 from ..tensors import TensorSet
 
-# %% ../../nbs/plumbing/identity.ipynb #9b43db44
+# %% ../../nbs/plumbing/identity.ipynb #c4cdd7c7
 def _plain(keys: Any) -> list[Any]:
     return [int(key) if isinstance(key, int | np.integer) else str(key) for key in keys]
 
@@ -48,9 +48,9 @@ def _by_path(paths: list[Any]) -> dict[str, Any]:
 
 
 def _by_tensors(ds: TensorSet) -> dict[str, Any]:
-    return {"prints": ds.prints, "recipe": str([(str(x.dtype), *x.shape[1:]) for x in ds.tensors[:-1]])}
+    return {"content": ds.fingerprints, "recipe": str([(str(x.dtype), *x.shape[1:]) for x in ds.tensors[:-1]])}
 
-# %% ../../nbs/plumbing/identity.ipynb #2563cda4
+# %% ../../nbs/plumbing/identity.ipynb #f7dda241
 def raw_inputs(ds: Any) -> list[Any] | None:
     "What a fastai dataset makes its first input from (a path, a text, tokens), if that can be told."
     if not isinstance(ds, Datasets | TfmdLists):
@@ -72,7 +72,7 @@ def _by_source(ds: Any) -> dict[str, Any]:
         fields = {"kind": "row", "keys": _plain(ds.items.index)}
         if inputs is not None:
             texts = [x if isinstance(x, str) else str(np.asarray(x).tolist()) for x in inputs]
-            fields |= {"prints": _hashed(pd.DataFrame({"input": texts})), "recipe": type(inputs[0]).__name__}
+            fields |= {"content": _hashed(pd.DataFrame({"input": texts})), "recipe": type(inputs[0]).__name__}
     elif inputs is not None and all(isinstance(x, int | np.integer | str) for x in inputs):
         fields = {"kind": "row", "keys": _plain(inputs)}
     return fields
@@ -86,28 +86,30 @@ def _identify(ds: Any) -> dict[str, Any]:
     if is_tabular(ds):
         columns = sorted(ds.x_names, key=str)
         prints = _hashed(ds.items[columns].rank(method="min"))
-        return {"kind": "row", "keys": _plain(ds.items.index), "prints": prints, "recipe": str(columns)}
+        return {"kind": "row", "keys": _plain(ds.items.index), "content": prints, "recipe": str(columns)}
     if type(ds) is Subset:
         whole = Items(torch.zeros(len(ds.dataset)), **_identify(ds.dataset))  # type: ignore[arg-type]
         part = whole.take(torch.as_tensor(ds.indices))
         keys = _plain(np.asarray(ds.indices)) if part.keys is None else part.keys
         kind = "row" if part.keys is None else part.kind
-        return {"kind": kind, "keys": keys, "prints": part.prints, "recipe": part.recipe}
+        return {"kind": kind, "keys": keys, "content": part.prints, "recipe": part.recipe}
     return _by_path([path for path, _ in ds.samples]) if type(ds).__name__ == "ImageFolder" else {}
 
-# %% ../../nbs/plumbing/identity.ipynb #b63331e7
+# %% ../../nbs/plumbing/identity.ipynb #2470a08b
 def _vocab(ds: Any) -> list[str] | None:
     if type(ds) is Subset:
         return _vocab(ds.dataset)
-    source = ds.tls[-1] if isinstance(ds, Datasets) else ds
+    source = ds.tls[min(ds.n_inp, len(ds.tls) - 1)] if isinstance(ds, Datasets) else ds
     names = getattr(source, "vocab", getattr(source, "classes", None))
     return [str(name) for name in names] if names is not None and hasattr(names, "__iter__") else None
 
 
-def read_items(dl: Any) -> Items:
-    "The label, key and fingerprint of each item of `dl.dataset`."
+def read_items(dl: Any, dls: Any = None) -> Items:
+    "The label, key and fingerprint of each item of `dl.dataset`. The label follows the `n_inp` inputs of `dls`."
+    if isinstance(dl.dataset, TensorSet) and dl.dataset.origin:
+        return dl.dataset.origin.items
     with kept_rng():
-        labels, vocab = read_labels(dl), _vocab(dl.dataset)
+        labels, vocab = read_labels(dl, getattr(dl if dls is None else dls, "n_inp", -1)), _vocab(dl.dataset)
         if vocab is not None and len(vocab) <= labels.max():
             vocab = None
         return Items(labels, vocab=vocab, **_identify(dl.dataset))

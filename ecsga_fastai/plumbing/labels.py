@@ -17,7 +17,7 @@ from torch.utils.data import Subset, TensorDataset
 from .loaders import clean_batches
 from ..tensors import TensorSet
 
-# %% ../../nbs/plumbing/labels.ipynb #60b4fce8
+# %% ../../nbs/plumbing/labels.ipynb #a588a452
 def unsupported(what: str) -> ValueError:
     "The error for a task that is not single-label classification."
     return ValueError(
@@ -39,16 +39,15 @@ def _check_target(target: Any) -> Tensor:
     return target.reshape(())
 
 
-def _stored_targets(ds: Any) -> Any:
+def _stored_targets(ds: Any, at: int) -> Any:
     "The targets of `ds`, if it is of a kind that keeps them apart from the inputs."
     if isinstance(ds, TensorSet) or type(ds) is TensorDataset:
-        return ds.tensors[-1]
+        return ds.tensors[at]
     if type(ds) is Subset:
-        targets = _stored_targets(ds.dataset)
+        targets = _stored_targets(ds.dataset, at)
         return None if targets is None else targets[torch.as_tensor(ds.indices)]
-    if isinstance(ds, Datasets) and len(ds.tls) == ds.n_inp + 1:
-        _check_target(ds.tls[-1][0])
-        return torch.tensor([_check_target(target).item() for target in ds.tls[-1]])
+    if isinstance(ds, Datasets) and len(ds.tls) > ds.n_inp:
+        return torch.tensor([_check_target(target).item() for target in ds.tls[ds.n_inp]])
     if is_tabular(ds) and len(ds.y_names):
         if len(ds.y_names) == 1 and not hasattr(ds, "vocab") and ds.ys.nunique().item() > 2:
             raise unsupported("regression")
@@ -62,26 +61,26 @@ def is_tabular(ds: Any) -> bool:
     "Is `ds` a `TabularPandas`?"
     return any(cls.__name__ == "Tabular" for cls in type(ds).__mro__)
 
-# %% ../../nbs/plumbing/labels.ipynb #af32ade5
-def _served_targets(dl: Any) -> Tensor:
+# %% ../../nbs/plumbing/labels.ipynb #60c6dc02
+def _served_targets(dl: Any, at: int) -> Tensor:
     targets = []
     for idx, batch in clean_batches(dl):
         if not isinstance(batch, tuple | list) or len(batch) < 2:
             raise TypeError("Each batch must be a tuple of inputs and then labels, as fastai's `Learner` expects.")
-        _check_target(batch[-1][0])
-        targets.append((idx, batch[-1].as_subclass(Tensor).cpu().reshape(-1)))
+        _check_target(batch[at][0])
+        targets.append((idx, batch[at].as_subclass(Tensor).cpu().reshape(-1)))
     order, labels = (torch.cat(column) for column in zip(*targets))
     if len(order) != len(labels):
         raise ValueError("The loader skips some items, so its batches cannot be identified. Remove those items.")
     return labels[order.argsort()]
 
 
-def read_labels(dl: Any) -> Tensor:
-    "The class number of each item of `dl.dataset`."
+def read_labels(dl: Any, at: int = -1) -> Tensor:
+    "The class number of each item of `dl.dataset`, which is the part `at` of a batch."
     if not len(dl.dataset):
         raise ValueError("The training set is empty.")
-    targets = _stored_targets(dl.dataset)
-    targets = _served_targets(dl) if targets is None else targets.as_subclass(Tensor).cpu()
+    targets = _stored_targets(dl.dataset, at)
+    targets = _served_targets(dl, at) if targets is None else targets.as_subclass(Tensor).cpu()
     _check_target(targets[0])
     labels = targets.reshape(-1).to(torch.int64, copy=True)
     if (labels != targets.reshape(-1)).any():

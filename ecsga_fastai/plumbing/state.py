@@ -15,13 +15,14 @@ import numpy as np
 import torch
 from torch import nn
 
-# %% ../../nbs/plumbing/state.ipynb #cd368d3d
+# %% ../../nbs/plumbing/state.ipynb #9d23fc2a
 def rng_state() -> dict[str, Any]:
     "The state of Python's, NumPy's and PyTorch's generators, as plain values and tensors."
     name, keys, *rest = np.random.get_state()
     gpu = torch.cuda.get_rng_state() if torch.cuda.is_initialized() else None
     numpy = (name, np.asarray(keys).tolist(), *rest)
-    return {"python": random.getstate(), "numpy": numpy, "torch": torch.get_rng_state(), "gpu": gpu}
+    mps = torch.mps.get_rng_state() if torch.backends.mps.is_available() else None
+    return {"python": random.getstate(), "numpy": numpy, "torch": torch.get_rng_state(), "gpu": gpu, "mps": mps}
 
 
 def set_rng_state(state: dict[str, Any]) -> None:
@@ -31,6 +32,8 @@ def set_rng_state(state: dict[str, Any]) -> None:
     torch.set_rng_state(state["torch"])
     if state["gpu"] is not None and torch.cuda.is_available():
         torch.cuda.set_rng_state(state["gpu"])
+    if state.get("mps") is not None and torch.backends.mps.is_available():
+        torch.mps.set_rng_state(state["mps"])
 
 
 @contextmanager

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Twin']
 
-# %% ../../nbs/plumbing/twin.ipynb #efdf6fb0
+# %% ../../nbs/plumbing/twin.ipynb #67acc79a
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from fastai.learner import Learner
 from fastai.optimizer import OptimWrapper
 from torch import Tensor, nn
 
+from .adapters import cloned
 from .body import split_frozen
 from .copies import copy_model, reinitialise, side_learner
 from .passes import device_of
@@ -37,7 +38,7 @@ class _Stepper:
             nn.utils.clip_grad_norm_(self.twin.model.parameters(), clip.max_norm, clip.norm_type)
         self.twin.opt.step()
 
-# %% ../../nbs/plumbing/twin.ipynb #a56263de
+# %% ../../nbs/plumbing/twin.ipynb #a60fac7d
 class Twin:
     "A differently initialised copy of a learner's model, with an optimiser that follows the learner's."
 
@@ -59,7 +60,7 @@ class Twin:
         Ranks.of(main).copy_first(self.model.state_dict().values())
         self._followed: Any = None
         self._parts: tuple[nn.Sequential, nn.Sequential, nn.Sequential] | None = None
-        self._features: Tensor | None = None
+        self._features: Any = None
         self._hook: Any = None
 
     def follow(self, main: Learner) -> None:
@@ -98,7 +99,7 @@ class Twin:
             self._hook = self._parts[1][0].register_forward_pre_hook(self._catch)
 
     def _catch(self, layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        self._features = inputs[0].detach().clone()
+        self._features = cloned(inputs[0])
         self.unhook()
 
     def unhook(self) -> None:
@@ -117,7 +118,7 @@ class Twin:
             return [self.main_model(*inputs), self.model(*inputs)]
         body, *heads = self._parts
         features = body(*inputs)
-        return [head(features.clone()) for head in heads]
+        return [head(cloned(features)) for head in heads]
 
     def step(self) -> None:
         "Update the twin with the gradients that it has gathered."

@@ -46,7 +46,7 @@ def activation_maps(model: nn.Module, inputs: list[Any], labels: Tensor) -> Tens
     heat = F.relu((grad.mean((2, 3), keepdim=True) * maps[0].detach()).sum(1))
     return (heat / heat.amax((1, 2), keepdim=True).clamp(min=1e-12)).cpu()
 
-# %% ../../nbs/report/cams.ipynb #e7202435
+# %% ../../nbs/report/cams.ipynb #af0c06ad
 def _overlay(picture: Any, heat: Tensor) -> Image.Image:
     heat = F.interpolate(heat[None, None], THUMBNAIL, mode="bilinear")[0, 0]
     return Image.blend(picture, Image.fromarray(colormaps["inferno"](heat.numpy(), bytes=True)[..., :3]), 0.55)
@@ -66,7 +66,7 @@ def plot_cams(
         with kept_rng():
             batches = [split_batch(learn, batch) for _, batch in clean_batches(dl, chosen)]
         rows["picture"] = [as_picture(x) for inputs, _ in batches for x in inputs[0]]
-        heats = torch.cat([activation_maps(learn.model, *batch) for batch in batches])
+        heats = torch.cat([activation_maps(learn.model, inputs, targets[0]) for inputs, targets in batches])
         rows[name] = [_overlay(*pair) for pair in zip(rows["picture"], heats)]
     with figure(1.3 * len(idxs) + 1, 1.3 * len(rows)) as fig:
         picture_grid(fig, rows, len(idxs))

@@ -5,39 +5,41 @@
 # %% auto #0
 __all__ = ['find_clues']
 
-# %% ../../nbs/report/clues.ipynb #1e32ed5b
+# %% ../../nbs/report/clues.ipynb #b8b00aa2
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
-from sklearn.feature_extraction.text import CountVectorizer
 
 from .samples import Samples
+from ..views.columns import spelt
 
-# %% ../../nbs/report/clues.ipynb #d87adac5
+# %% ../../nbs/report/clues.ipynb #c2b7f287
 _COLUMNS = ["clue", "value", "label", "unflagged", "flagged", "gap"]
 
 
 def _column_features(rows: pd.DataFrame) -> Iterator[tuple[str, str, np.ndarray]]:
     for name, column in rows.items():
-        if pd.api.types.is_numeric_dtype(column) and column.nunique() > 5:
+        if column.dtype.kind in "iufM" and column.nunique() > 5:
             for cut in column.quantile(np.linspace(0.1, 0.9, 9), interpolation="lower").unique():
-                yield str(name), f"≤ {cut:.4g}", (column <= cut).to_numpy()
-                yield str(name), f"> {cut:.4g}", (column > cut).to_numpy()
+                yield str(name), f"≤ {spelt(cut)}", (column <= cut).to_numpy()
+                yield str(name), f"> {spelt(cut)}", (column > cut).to_numpy()
         else:
             for value in column.value_counts().index[:50]:
-                yield str(name), f"{value:g}" if isinstance(value, float) else str(value), (column == value).to_numpy()
+                yield str(name), spelt(value), (column == value).to_numpy()
         if column.isna().any():
             yield str(name), "missing", column.isna().to_numpy()
 
 
 def _word_features(texts: pd.Series) -> Iterator[tuple[str, str, np.ndarray]]:
+    from sklearn.feature_extraction.text import CountVectorizer
+
     counter = CountVectorizer(binary=True, token_pattern=r"\w+|[^\w\s]", max_features=5000)
     present = counter.fit_transform(texts).tocsc()
     for i, word in enumerate(counter.get_feature_names_out()):
         yield word, "present", present[:, i].toarray().ravel() > 0
 
-# %% ../../nbs/report/clues.ipynb #e117cb37
+# %% ../../nbs/report/clues.ipynb #40fe45e8
 def find_clues(samples: Samples, labels: list, flags: np.ndarray, n: int = 10) -> pd.DataFrame:
     "For the `n` strongest columns or words, and each class: the share of `unflagged` and `flagged` items that have it."
     if samples.rows is None or not flags.any():
@@ -61,6 +63,6 @@ def find_clues(samples: Samples, labels: list, flags: np.ndarray, n: int = 10) -
     table = table.sort_values("gap", ascending=False, kind="stable").drop_duplicates(["clue", "label"])
     strength = table.groupby("clue")["weight"].sum().nlargest(n)
     table = table[table["clue"].isin(strength.index)]
-    return table.sort_values("clue", key=lambda clue: -clue.map(strength), kind="stable")[_COLUMNS].reset_index(
-        drop=True
-    )
+    return table.sort_values("clue", key=lambda clue: -clue.map(strength).astype(float), kind="stable")[
+        _COLUMNS
+    ].reset_index(drop=True)

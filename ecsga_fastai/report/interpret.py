@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_CLASSES_SHOWN', 'BiasInterpretation']
 
-# %% ../../nbs/report/interpret.ipynb #e14f11df
+# %% ../../nbs/report/interpret.ipynb #2a1ac1d1
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,13 @@ from fastai.data.core import DataLoaders
 from matplotlib.figure import Figure
 
 from ..core.checks import check_count
-from ..core.scores import BiasScores, as_scores
+from ..core.scores import as_scores
 from ..plumbing.identity import read_items
 from .clues import find_clues
 from .drawing import ALIGNED, CONFLICTING, figure, heat_map, picture_grid, short
-from .samples import Samples, samples_of
+from .samples import extremes, samples_of
 
-# %% ../../nbs/report/interpret.ipynb #b0aef026
+# %% ../../nbs/report/interpret.ipynb #9fa345bb
 MAX_CLASSES_SHOWN = 20
 
 
@@ -33,16 +33,9 @@ class BiasInterpretation:
         scores: Any,  # `BiasScores`, or anything else that `GradientAlignmentCallback` takes
         tau: float = 0.8,
     ) -> None:
-        self._fill(as_scores(scores)._aligned_to(read_items(dls.train)), samples_of(dls.train_ds), tau)
-
-    @classmethod
-    def _of(cls, scores: BiasScores, samples: Samples) -> "BiasInterpretation":
-        interp = object.__new__(cls)
-        interp._fill(scores, samples, 0.8)
-        return interp
-
-    def _fill(self, scores: BiasScores, samples: Samples, tau: float) -> None:
-        self.scores, self.tau, self._samples, self._table = scores, tau, samples, scores.to_df(tau)
+        self.scores, self.tau = as_scores(scores).aligned_to(read_items(dls.train, dls)), tau
+        self._samples, self._table = samples_of(dls.train_ds), self.scores.to_df(tau)
+        self._clues: dict[int, pd.DataFrame] = {}
 
     def flags_per_class(self) -> pd.DataFrame:
         "How many items each class has, and how many of them are flagged."
@@ -57,9 +50,8 @@ class BiasInterpretation:
 
     def _extremes(self, label: Any, k: int) -> tuple[pd.DataFrame, pd.DataFrame]:
         "The most aligned and the most conflicting items of a class; only flagged items count as conflicting."
-        members = self._table[self._table["label"] == label]
-        aligned, conflicting = members[members["score"] < self.tau], members[members["conflicting"]]
-        return aligned.nsmallest(k, "score"), conflicting.nlargest(k, "score")
+        usual, exceptions = extremes(self.scores, (self._table["label"] == label).to_numpy(), k, self.tau)
+        return self._table.iloc[usual], self._table.iloc[exceptions]
 
     def show_samples(self, k: int = 5, classes: list[Any] | None = None) -> Figure | pd.DataFrame:
         "Each class's `k` most aligned and most conflicting items: a figure for images, else a table."
@@ -88,7 +80,11 @@ class BiasInterpretation:
 
     def clues(self, n: int = 10) -> pd.DataFrame:
         "The columns or words that best tell flagged from unflagged items within a class, strongest first."
-        return find_clues(self._samples, self._table["label"].tolist(), self._table["conflicting"].to_numpy(), n)
+        if n not in self._clues:
+            self._clues[n] = find_clues(
+                self._samples, self._table["label"].tolist(), self._table["conflicting"].to_numpy(), n
+            )
+        return self._clues[n].copy()
 
     def plot_scores(self) -> Figure:
         "The histogram of scores, with tau. A shortcut shows as two humps."

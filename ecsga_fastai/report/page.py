@@ -5,13 +5,15 @@
 # %% auto #0
 __all__ = ['Comparison', 'Extras', 'render_report', 'write_report']
 
-# %% ../../nbs/report/page.ipynb #3bada9f5
+# %% ../../nbs/report/page.ipynb #a4bf9bf4
 import base64
 import io
 import os
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,12 +21,16 @@ import jinja2
 import pandas as pd
 from fastai.data.core import DataLoaders
 
-from ..core.explain import HEADLINES
+from ..auto.decision import has_learnt, has_no_exceptions
+from ..auto.explain import HEADLINES
+from ..auto.results import DebiasResult
 from ..core.files import write_atomically
 from .drawing import png
 from .interpret import BiasInterpretation
+from .samples import Samples
+from ..views.columns import spelt
 
-# %% ../../nbs/report/page.ipynb #28359927
+# %% ../../nbs/report/page.ipynb #cca2c5d7
 @dataclass(frozen=True)
 class Comparison:
     "One before-and-after table: a row for each measure or group, a column for each model."
@@ -41,88 +47,138 @@ class Extras:
     comparisons: Sequence[Comparison] = ()
     notes: Sequence[str] = ()
     skipped: Sequence[tuple[str, str]] = field(default_factory=list)
+    next_step: tuple[str, str] = ("", "")  # A sentence, and the command that it leads up to
 
-# %% ../../nbs/report/page.ipynb #6c6f2346
+# %% ../../nbs/report/page.ipynb #ee39adc7
 def _uri(data: bytes, kind: str = "png") -> str:
     return f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
 
 
 def _cell(value: Any) -> str:
-    text = "" if pd.isna(value) else f"{value:.6g}" if isinstance(value, float) else str(value)
-    return text if len(text) <= 400 else text[:399] + "…"
+    text = "" if pd.isna(value) else spelt(value)
+    return text if len(text) <= 240 else text[:239] + "…"
 
 
-def _shown(interp: BiasInterpretation, part: pd.DataFrame, columns: list[Any]) -> list[dict[str, Any]]:
+def _marked(text: str, words: set[str]) -> list[tuple[str, bool]]:
+    "The pieces of `text`, and whether each is one of `words`. The template escapes each piece."
+    return [(piece, piece.lower() in words) for piece in re.split(r"(\w+)", text)] if words else [(text, False)]
+
+
+def _shown(samples: Samples, part: pd.DataFrame, columns: list[Any], words: set[str]) -> list[dict[str, Any]]:
     "Each item of `part` with its thumbnail or cells."
-    items, samples = part.to_dict("records"), interp._samples
+    items = part.to_dict("records")
     for item, i in zip(items, part.index):
         if samples.picture is not None:
             samples.picture(i).save(buffer := io.BytesIO(), "JPEG", quality=85)
             item["picture"] = _uri(buffer.getvalue(), "jpeg")
-        item["cells"] = [] if samples.rows is None else [_cell(value) for value in samples.rows.iloc[i][columns]]
+        cells = [] if samples.rows is None else samples.rows.iloc[i][columns]
+        item["cells"] = [_marked(_cell(value), words) for value in cells]
     return items
 
 
-def _held_out(figures: Any) -> list[Comparison]:
-    if figures.plain is None:
-        return []
+def _held_out(result: DebiasResult) -> Comparison | None:
+    found = result.findings.lead.evidence
+    if not result.shortcuts or (trial := found.trial) is None:
+        return None
+    counts = [found.n_flagged - trial.n_suspect, found.n_items - found.n_flagged]
     columns = {
-        name: [each.flagged, each.unflagged] for name in ("plain", "debiased") if (each := getattr(figures, name))
+        name: [each.flagged, each.unflagged] for name, each in (("before", trial.plain), ("after", trial.debiased))
     }
-    counts = [figures.n_flagged - figures.n_suspect, figures.n_items - figures.n_flagged]
-    remark = "Each item was predicted by a model that trained on the other half of the data."
-    return [
-        Comparison(
-            "Held-out training items", pd.DataFrame({"items": counts, **columns}, ["flagged", "the rest"]), remark
-        )
-    ]
+    remark = "Before and after training against it, on items that were held out from training."
+    remark += " A simple stand-in for the model was used." * result.findings.probed
+    return Comparison("Accuracy", pd.DataFrame({"items": counts, **columns}, ["exceptions", "usual items"]), remark)
 
 
-def render_report(interp: BiasInterpretation, result: Any, title: str, extras: Extras) -> str:
-    "The page, for a `result` of `debias`."
-    clues, counts, table, rows = interp.clues(5), interp.flags_per_class(), interp._table, interp._samples.rows
-    ranks = {clue: rank for rank, clue in enumerate(dict.fromkeys(clues["clue"]))}
-    columns = [] if rows is None else sorted(rows, key=lambda name: ranks.get(str(name), len(ranks)))[:8]
-    k = 6 if interp._samples.picture else 4
-    classes = [
-        {"name": label, "items": counts.at[label, "items"], "flagged": counts.at[label, "flagged"]}
-        | dict(zip(("aligned", "conflicting"), (_shown(interp, part, columns) for part in interp._extremes(label, k))))
-        for label in interp._classes()
-    ]
-    suspects = table[table["suspect"]] if "suspect" in table else table[:0]
+def _headline(result: DebiasResult) -> str:
+    first = result.findings.lead
+    if not (
+        result.shortcuts and first.evidence.weak and (has_learnt(first.model) or has_no_exceptions(first.evidence))
+    ):
+        return HEADLINES[result.verdict]
+    if result.verdict == "unclear" and result.findings.decision.act:
+        return f"What training against {first.title} does."
+    return (
+        f"The model takes a shortcut: {first.title}."
+        if result.verdict == "shortcut"
+        else f"Should the model go by {first.title}?"
+    )
+
+
+def _charts(interp: BiasInterpretation) -> dict[str, str]:
     plots = {"Scores": interp.plot_scores, "Flags in each class": interp.plot_flags}
-    plots |= {"What the peers take flagged items for": interp.plot_confusion} if counts["flagged"].any() else {}
+    plots |= {"What the peers take flagged items for": interp.plot_confusion} if interp.scores.flags().any() else {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # The page's own text has the names that the plot's font lacks
-        charts = {name: _uri(png(plot())) for name, plot in plots.items()}
+        return {name: _uri(png(plot())) for name, plot in plots.items()}
+
+
+def render_report(interp: BiasInterpretation, result: DebiasResult, title: str, extras: Extras) -> str:
+    "The page, for a `result` of `audit` or `debias`."
+    clues, counts, table, samples = interp.clues(5), interp.flags_per_class(), interp._table, interp._samples
+    lead = result.findings.lead
+    ranks = {
+        name: rank
+        for rank, name in enumerate(dict.fromkeys([*(each.view for each in result.shortcuts), *clues["clue"]]))
+    }
+    columns = (
+        [] if samples.rows is None else sorted(samples.rows, key=lambda name: ranks.get(str(name), len(ranks)))[:5]
+    )
+    words = {word for each in lead.clues.values() for word in each} if samples.is_text and result.shortcuts else set()
+    show, k = (
+        partial(_shown, samples, columns=columns, words=words),
+        4 if samples.picture else 2 if samples.is_text else 3,
+    )
+    classes = [
+        {
+            "name": label,
+            "items": counts.at[label, "items"],
+            "flagged": counts.at[label, "flagged"],
+            "clues": lead.clues.get(str(label)),
+        }
+        | dict(zip(("usual", "exceptions"), map(show, interp._extremes(label, k))))
+        for label in interp._classes()
+    ]
+    doubted = table[table["suspect"]] if "suspect" in table else table[:0]
     loader = jinja2.PackageLoader("ecsga_fastai", "report")
     template = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     return template.get_template("report.html").render(
         title=title,
         result=result,
-        headline=HEADLINES[result.verdict],
+        headline=_headline(result),
+        held_out=_held_out(result),
         clues=clues.to_dict("records"),
-        is_text=interp._samples.is_text,
+        is_text=samples.is_text,
         columns=columns,
         classes=classes,
         n_classes=len(counts),
-        n_suspects=len(suspects),
-        suspects=_shown(interp, suspects.nlargest(24, "score"), columns),
-        comparisons=[*_held_out(result._figures), *extras.comparisons],
-        charts=charts,
+        n_doubted=len(doubted),
+        doubted=show(doubted.nlargest(24, "score")),
+        charts=_charts(interp),
         extras=extras,
     )
 
 
+def _next_in_python(result: DebiasResult) -> tuple[str, str]:
+    if result.debiased:
+        return "To keep the correction in a later fit:", "learn.fit_one_cycle(3, cbs=result.callbacks())"
+    if result.shortcuts and result.shortcuts[0].attempt:
+        return "To train a new learner against it:", "debias(learn, 10, against=result.shortcuts[0])"
+    return "", ""
+
+
 def write_report(
     dls: DataLoaders,
-    result: Any,  # What `debias` returned
+    result: Any,  # What `audit` or `debias` returned
     path: str | os.PathLike[str],
     *,
     title: str = "Training set",
 ) -> Path:
-    "Write the self-contained HTML report of a `debias` run."
+    "Write the self-contained HTML report of an `audit` or a `debias` run."
     if not hasattr(result, "verdict"):
-        raise TypeError("The report needs the result of `debias`. To look at bare scores, use `BiasInterpretation`.")
-    page = render_report(BiasInterpretation(dls, result.scores), result, title, Extras())
+        raise TypeError(
+            "The report needs the result of `audit` or `debias`. For bare scores, use `BiasInterpretation`."
+        )
+    page = render_report(
+        BiasInterpretation(dls, result.scores), result, title, Extras(next_step=_next_in_python(result))
+    )
     return write_atomically(path, page.encode(errors="replace"))

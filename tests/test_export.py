@@ -1,0 +1,157 @@
+"""An exported model reads a new item as training read it, wherever it is loaded."""
+
+import io
+import multiprocessing
+import pickletools
+import re
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import timm
+import torch
+import transformers
+from fastai.learner import load_learner
+from helpers import ROOT, write_images
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
+from PIL import Image
+
+from ecsga_fastai import bar_photos
+from ecsga_fastai.data.userdata import Columns, read_user_data
+from ecsga_fastai.defaults.export import exported
+from ecsga_fastai.defaults.learners import Choices, make_setup
+from ecsga_fastai.plumbing.loaders import serve
+
+
+def trained(path, arch=None, size=None, **columns):
+    "The trained learner's probabilities for its own items, and its export as it comes back."
+    setup = make_setup(read_user_data(Path(path), Columns(**columns)), Choices(arch, size))
+    setup.fast.fit(2)
+    expected = setup.fast.model.eval()(*setup.fast.dls.train_ds.tensors[:-1]).softmax(1)
+    Path("model.pkl").write_bytes(data := exported(setup.whole()))
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        steps = pickletools.genops(archive.read(next(name for name in archive.namelist() if name.endswith("data.pkl"))))
+    assert not [
+        name
+        for step, name, _ in steps
+        if step.name == "GLOBAL" and re.match(r"cloudpickle.* _make|ecsga|pathlib", name)
+    ]
+    learn = load_learner("model.pkl")
+    return expected, learn.remove_cb(learn.progress), setup.data
+
+
+def predictions(learn, items):
+    return learn.get_preds(dl=learn.dls.test_dl(items))[0]
+
+
+POOLS = [
+    ["TRUE", "FALSE"],
+    ["true", "false", ""],
+    ["20.0"],
+    ["7", ""],
+    ["1", "2", "3.5", "-4e2", "5", "6", "7", "8", "9", "<5", ""],
+    ["$1,234.50", "$20.00", "N/A"],
+    ["12 kg", "7.5 kg", "80 kg"],
+    ["NA", "None", "EU", " EU ", "é", "e\u0301"],
+    ["1", "02", "x", "y", "z"],
+    ["2024-03-01", "2023-12-31", ""],
+    ["13/01/2024", "02/03/2024"],
+    ["20240301", "20231231", ""],
+    [""],
+]
+
+
+@settings(max_examples=15, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.lists(st.sampled_from(POOLS), max_size=6),
+    st.sampled_from([["0", "1"], ["yes", "no", "maybe"], ["TRUE", "FALSE"]]),
+    st.integers(0, 99),
+)
+def test_for_any_table_the_export_predicts_what_the_learner_does(pools, classes, seed):
+    rng = np.random.default_rng(seed)
+    columns = {f" column {i}": rng.choice(pool, 40) for i, pool in enumerate([*pools, POOLS[seed % 12]])}
+    pd.DataFrame(columns | {"y": np.resize(classes, 40)}).to_csv("t.csv", index=False)
+    expected, learn, _ = trained("t.csv", label="y")
+    for table in (pd.read_csv("t.csv"), pd.read_csv("t.csv", dtype=str, keep_default_na=False).drop(columns="y")):
+        assert torch.allclose(predictions(learn, table), expected, atol=1e-4)
+        assert torch.allclose(learn.predict(table.iloc[3])[2], expected[3], atol=1e-4)
+
+
+def test_new_categories_new_gaps_and_a_column_that_was_constant():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(
+        {"a": rng.normal(size=41).round(2), "kind": rng.choice(["u", "v"], 41), "heat": 20.0, "y": np.arange(41) % 2}
+    )
+    table.to_csv("t.csv", index=False)
+    expected, learn, _ = trained("t.csv", label="y")
+    assert torch.allclose(predictions(learn, table.assign(heat=-500)), expected, atol=1e-5)
+    assert torch.allclose(*(predictions(learn, table.assign(a=a)) for a in (np.nan, table["a"].median())))
+    assert torch.equal(*(predictions(learn, table.assign(kind=kind)) for kind in ("new", None)))
+    with pytest.raises(ValueError, match="needs the column 'kind'"):
+        predictions(learn, table.drop(columns="kind"))
+
+
+@pytest.mark.parametrize("arch", [None, "bert"])
+def test_texts(arch):
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film"]
+    transformers.BertTokenizer(vocab={word: i for i, word in enumerate(words)}).save_pretrained("bert")
+    config = transformers.BertConfig(
+        vocab_size=8, hidden_size=8, num_hidden_layers=1, num_attention_heads=1, intermediate_size=8
+    )
+    transformers.BertModel(config).bfloat16().save_pretrained("bert")
+    table = pd.DataFrame({"text": [" Good film", "bad, bad cafe\u0301", "so so", "film"] * 4, "y": [1, 0] * 8})
+    table.to_csv("t.csv", index=False)
+    expected, learn, _ = trained("t.csv", arch, label="y", text="text")
+    assert torch.allclose(predictions(learn, list(table["text"])), expected, atol=1e-4)
+
+
+BACKBONES = {
+    "resnet10t": (32, 32),
+    "vit_tiny_patch16_224": (None, 224),
+    "vit_tiny_patch16_384": (64, 64),
+    "swin_tiny_patch4_window7_224": (None, 224),
+    "convnext_atto": (64, 64),
+    "vit": (None, 32),
+    "vit ": (48, 48),
+}
+
+
+@pytest.mark.parametrize("arch", BACKBONES)
+def test_pictures_through_each_kind_of_backbone(arch, monkeypatch, tmp_path):
+    create, small = timm.create_model, {"vit_": {"depth": 2}, "swin": {"embed_dim": 24, "depths": (1, 1, 1, 1)}}
+    monkeypatch.setattr(
+        timm, "create_model", lambda name, **k: create(name, **k | {"pretrained": False} | small.get(name[:4], {}))
+    )
+    config = transformers.ViTConfig(
+        hidden_size=8, num_hidden_layers=2, num_attention_heads=1, intermediate_size=8, image_size=32, patch_size=8
+    )
+    transformers.ViTModel(config).bfloat16().save_pretrained("vit")
+    write_images(tmp_path / "pics", 9)
+    Image.fromarray(np.random.default_rng(0).integers(4096, size=(30, 50), dtype="uint16")).save(
+        "pics/class 0/deep.png"
+    )
+    Image.fromarray(np.random.default_rng(0).integers(1024, size=(30, 50), dtype="uint16")).save("pics/class 1/dim.png")
+    expected, learn, data = trained("pics", arch.strip(), BACKBONES[arch][0])
+    dl = learn.dls.test_dl(list(data.inputs["path"]))
+    assert dl.one_batch()[0].shape[-1] == BACKBONES[arch][1] and torch.allclose(
+        learn.get_preds(dl=dl)[0], expected, atol=1e-3
+    )
+    learn.export("again.pkl")  # What has been loaded can be exported in turn
+    assert torch.allclose(
+        load_learner("again.pkl").predict("pics/class 1/dim.png")[2], learn.predict("pics/class 1/dim.png")[2]
+    )
+
+
+def test_the_loaders_that_we_make_reach_spawned_workers(tmp_path):
+    write_images(tmp_path / "train", 6), write_images(tmp_path / "test", 3)
+    planned = serve(bar_photos(tmp_path).dls(2).train, [torch.arange(2)])
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert pool.apply(len, [planned]) == 1
+
+
+def test_a_released_export_still_loads():
+    model = load_learner(ROOT / "tests/fixtures/learner-81c82ae.pkl").model.eval()
+    assert model(torch.ones(1, 4))[0].tolist() == pytest.approx([0.352379, 0.001106], abs=1e-5)
