@@ -11,7 +11,7 @@ from helpers import ROOT
 from ecsga_fastai.bench import experiment
 from ecsga_fastai.bench.cases import CASES, load_data
 from ecsga_fastai.bench.methods import METHODS
-from ecsga_fastai.bench.runs import Run
+from ecsga_fastai.bench.results import Run
 from ecsga_fastai.bench.trial import Trial
 from ecsga_fastai.cli.arguments import make_parser
 from ecsga_fastai.cli.bench import plan_of

@@ -10,9 +10,9 @@ from fastai.torch_core import set_seed
 from helpers import CASES, Interrupt, learner, shortcut_data, weights_of
 
 from ecsga_fastai import GradientAlignmentCallback, PeerPickingCallback, audit, bias_scores, debias, tensor_dls
+from ecsga_fastai.auto.clones import Cloner
 from ecsga_fastai.auto.judges import CopyJudge
 from ecsga_fastai.auto.training import PLAIN, Aligned
-from ecsga_fastai.auto.workbench import Workbench
 from ecsga_fastai.core.splits import Cohort
 
 
@@ -107,8 +107,8 @@ def test_cross_fitting_never_predicts_what_it_trained_on(make):
     learn = learner(torch.eye(200), y)  # The labels can be memorised, and nothing else
     scores = bias_scores(learn, 2, 1e-9)
     scores = type(scores)(torch.arange(200) < 40, predicted=scores.predicted)
-    judge = CopyJudge(Workbench.of(learn), Cohort(y.numpy(), 2, np.ones(200, bool), np.arange(200)), 20, 3e-2)
-    reading = judge.cross_fit(make(scores)).reading
+    judge = CopyJudge(Cloner.of(learn), Cohort(y.numpy(), 2, np.ones(200, bool), np.arange(200)), 20, 3e-2)
+    reading = judge.cross_fit(make(scores)).preds
     assert 0.35 < (reading.top == y).float().mean() < 0.65 and reading.seen.all()
 
 

@@ -20,10 +20,10 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from ecsga_fastai import bar_photos
-from ecsga_fastai.data.userdata import Columns, read_user_data
+from ecsga_fastai.batches.loaders import serve
 from ecsga_fastai.defaults.export import exported
 from ecsga_fastai.defaults.learners import Choices, make_setup
-from ecsga_fastai.plumbing.loaders import serve
+from ecsga_fastai.readers.userdata import Columns, read_user_data
 
 
 def trained(path, arch=None, size=None, **columns):

@@ -15,7 +15,7 @@ from torch import nn
 from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset, WeightedRandomSampler
 
 from ecsga_fastai import BiasScores, GradientAlignmentCallback, audit, bias_scores, debias, group_accuracy, tensor_dls
-from ecsga_fastai.plumbing.state import kept_rng
+from ecsga_fastai.runs.state import kept_rng
 
 X, Y, FLAGS = shortcut_data(600)
 Output = namedtuple("Output", "logits aux")

@@ -15,12 +15,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ecsga_fastai import BiasScores, GradientAlignmentCallback, PeerPickingCallback
-from ecsga_fastai.core.alignment import alignment_ratio, gradient_contributions
+from ecsga_fastai.batches.loaders import batch_sizes, stratify
+from ecsga_fastai.callback.ensemble import RunningScores
+from ecsga_fastai.callback.peers import class_maxima, picking_weights
+from ecsga_fastai.core.alignment import Trace, alignment_ratio, gradient_contributions
 from ecsga_fastai.core.items import Items
-from ecsga_fastai.core.picking import class_maxima, picking_weights
-from ecsga_fastai.core.plans import batch_sizes, stratify
-from ecsga_fastai.core.tally import Reading, Tally
-from ecsga_fastai.core.trace import Trace
+from ecsga_fastai.core.scores import Predictions
 
 seeds = st.integers(0, 10**6)
 
@@ -65,8 +65,8 @@ def test_batches_hold_their_quota(seed, n, bs, drop_last, share):
 def test_the_vote_finds_a_majority(votes):
     votes = votes + [2] * (len(votes) + 1)
     np.random.default_rng(len(votes)).shuffle(votes)
-    tally, *rest = [Reading(torch.ones(1, 1), torch.tensor([vote]), torch.ones(1)) for vote in votes]
-    tally = Tally.of(tally)
+    tally, *rest = [Predictions(torch.ones(1, 1), torch.tensor([vote]), torch.ones(1)) for vote in votes]
+    tally = RunningScores.of(tally)
     for reading in rest:
         tally = tally.plus(reading)
     assert tally.scores(Items(torch.tensor([0]))).predicted.item() == 2

@@ -20,8 +20,8 @@ from torch import nn
 
 import ecsga_fastai as ecsga
 from ecsga_fastai.methods.scorers import SCORERS
-from ecsga_fastai.plumbing.copies import copy_model
-from ecsga_fastai.plumbing.ranks import Ranks
+from ecsga_fastai.networks.copies import clone_model
+from ecsga_fastai.runs.state import Ranks
 
 
 def quarter(learn):
@@ -34,7 +34,7 @@ def scores_of(learn):
 
 def dfa(learn):
     learn.model, learn.splitter = (
-        ecsga.DFAModel(learn.model, copy_model(learn.model)),
+        ecsga.DFAModel(learn.model, clone_model(learn.model)),
         lambda model: list(model.parameters()),
     )
     learn.opt = None
@@ -52,7 +52,7 @@ CALLBACKS = {
     "poe": lambda learn: ecsga.PoECallback(scores_of(learn)),
     "jtt": lambda learn: ecsga.JTTCallback(quarter(learn)),
     "pgi": lambda learn: ecsga.PGICallback(quarter(learn)),
-    "rebias": lambda learn: ecsga.ReBiasCallback(copy_model(learn.model)),
+    "rebias": lambda learn: ecsga.ReBiasCallback(clone_model(learn.model)),
     "biascon": lambda learn: ecsga.BiasConCallback(quarter(learn), size=8),
     "groupdro": lambda learn: ecsga.GroupDROCallback(quarter(learn)),
 }

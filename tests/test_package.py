@@ -4,6 +4,7 @@ import re
 import shutil
 import site
 import subprocess
+import sys
 import venv
 from pathlib import Path
 
@@ -34,6 +35,24 @@ def test_the_manual_shows_the_committed_timings(suite, capsys):
     tables = capsys.readouterr().out.strip().split("\n\n")
     assert len(tables) == len(RACES[suite])
     assert all(table in (ROOT / "docs/speed.md").read_text(encoding="utf-8") for table in tables)
+
+
+@pytest.mark.parametrize(
+    ("module", "line"),
+    [
+        ("batches/losses.py", "from ..auto import debias"),
+        ("callback/peers.py", "from ecsga_fastai.readers import tables"),
+        ("core/probe.py", "def late():\n    import fastai.learner"),
+    ],
+)
+def test_the_import_rules_catch_a_planted_import(module, line):
+    shutil.copytree(ROOT / "ecsga_fastai", "ecsga_fastai", ignore=shutil.ignore_patterns("__pycache__"))
+    shutil.copy(ROOT / "pyproject.toml", ".")
+    with Path("ecsga_fastai", module).open("a", encoding="utf-8") as file:
+        file.write(f"\n{line}\n")
+    script = "from importlinter.cli import lint_imports; raise SystemExit(lint_imports(no_cache=True))"
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, encoding="utf-8")
+    assert done.returncode == 1 and f"ecsga_fastai.{module[:-3].replace('/', '.')} ->" in done.stdout
 
 
 @pytest.mark.slow

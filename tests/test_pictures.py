@@ -12,8 +12,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from ecsga_fastai.data.pictures import common_span, open_upright
-from ecsga_fastai.data.userdata import Columns, read_user_data
+from ecsga_fastai.readers.pictures import common_span, open_upright
+from ecsga_fastai.readers.userdata import Columns, read_user_data
 
 RAMP = np.linspace(0, 1, 64 * 64).reshape(64, 64)
 

@@ -18,8 +18,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ecsga_fastai import BiasScores, GradientAlignmentCallback, attach_pseudo_labels, tensor_dls
+from ecsga_fastai.batches.identity import read_items
 from ecsga_fastai.core.items import Items, match_items
-from ecsga_fastai.plumbing.identity import read_items
 
 X, Y, FLAGS = shortcut_data(64)
 

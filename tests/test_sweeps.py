@@ -2,7 +2,7 @@ from dataclasses import asdict
 
 import pytest
 
-from ecsga_fastai.bench.runs import Run
+from ecsga_fastai.bench.results import Run
 from ecsga_fastai.bench.sweeps import plot_sweeps, sweep_lines
 
 

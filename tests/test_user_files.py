@@ -16,8 +16,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from ecsga_fastai.data.pictures import open_upright
-from ecsga_fastai.data.userdata import Columns, read_user_data
+from ecsga_fastai.readers.pictures import open_upright
+from ecsga_fastai.readers.userdata import Columns, read_user_data
 
 CLEAN = pd.DataFrame(
     {

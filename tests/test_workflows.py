@@ -31,7 +31,7 @@ from ecsga_fastai import (
     fused_adam,
     pseudo_group_metrics,
 )
-from ecsga_fastai.plumbing.base import ReweightCallback
+from ecsga_fastai.callback.base import ReweightCallback
 
 X, Y, FLAGS = shortcut_data(200)
 WEIGHT = torch.tensor([1.0, 4.0])

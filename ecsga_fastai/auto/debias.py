@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['audit', 'debias']
 
-# %% ../../nbs/auto/debias.ipynb #8171ca44
+# %% ../../nbs/auto/debias.ipynb #802325a7
 from dataclasses import replace
 from typing import Any
 
@@ -15,12 +15,12 @@ from .decision import Decision, has_learnt, has_no_exceptions, is_shortcut
 from .results import DebiasResult, Findings, Suspect
 from .search import Search, model_shape
 from .training import PLAIN, Recipe
+from ..callback.base import ReweightCallback
 from ..core.checks import check_count, check_range
-from ..plumbing.base import ReweightCallback
-from ..plumbing.copies import is_adaptive
-from ..plumbing.progress import shows_progress
-from ..plumbing.state import kept_rng
-from ..plumbing.task import ready_task
+from ..networks.copies import is_adaptive
+from ..networks.passes import ready_task
+from ..runs.progress import shows_progress
+from ..runs.state import kept_rng
 
 # %% ../../nbs/auto/debias.ipynb #40e71632
 def _search(

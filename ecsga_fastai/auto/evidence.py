@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['GOOD_ENOUGH', 'Finding', 'count', 'weigh', 'improve']
 
-# %% ../../nbs/auto/evidence.ipynb #2a1046ef
+# %% ../../nbs/auto/evidence.ipynb #1951c7e4
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -31,13 +31,13 @@ from ecsga_fastai.core.evidence import (
 from ..core.items import Items
 from ..core.scores import TAU, BiasScores
 from ..core.splits import Cohort
-from ..plumbing.state import kept_rng
+from ..runs.state import kept_rng
 
 # Below this held-out accuracy the exceptions are being memorised. With two classes that undoes the correction, as each
 # exception has exactly the other class's shortcut, and a gentler recipe may do better.
 GOOD_ENOUGH = 0.85
 
-# %% ../../nbs/auto/evidence.ipynb #0067bd8c
+# %% ../../nbs/auto/evidence.ipynb #3bb81eda
 @dataclass(frozen=True, eq=False)
 class Finding:
     "All that is known of one view."
@@ -59,15 +59,15 @@ def count(view: View, scores: BiasScores, cohort: Cohort, items: Items) -> Evide
 
 def _trial(judge: Judge, scores: BiasScores, counts: Evidence, attempt: Attempt) -> Trial:
     cohort, values, guesses = judge.cohort, scores.values.numpy(), cast(Tensor, scores.predicted).numpy()
-    flags, reading = (values >= TAU) & cohort.usable, attempt.reading
+    flags, preds = (values >= TAU) & cohort.usable, attempt.preds
     usual, strata, doubtful = cohort.usable & ~flags, guesses, float(counts.n_borderline)
-    measure, said = learnt_beyond_chance, reading.top.numpy()
+    measure, said = learnt_beyond_chance, preds.top.numpy()
     if counts.linear:  # These peers are graded, and a corrected model leans against them the more, the surer they are
         near = usual & (guesses != cohort.labels)
         usual, strata = usual & ~near, 3 * guesses + np.digitize(np.maximum(values, 1 - values), [TAU, 0.95])
         strata = np.where(np.bincount(strata, usual)[strata] >= 10, strata, strata - strata % 3 + 1)
-        if reading.probs is not None:
-            measure, said = told_apart, reading.probs.numpy()
+        if preds.probs is not None:
+            measure, said = told_apart, preds.probs.numpy()
         doubtful = max(measure(cohort, strata, near, usual, said).value, 0)
     learnt = measure(cohort, strata, flags, usual, said)
     if counts.linear and not counts.weak:  # Features cannot learn their own near misses, so those are simply counted
@@ -76,7 +76,7 @@ def _trial(judge: Judge, scores: BiasScores, counts: Evidence, attempt: Attempt)
     labels = torch.from_numpy(cohort.labels)
     plain, debiased = (
         HeldOut.of((each.top == labels)[rows & each.seen], scores.flags()[rows & each.seen])
-        for each in (judge.plain, attempt.reading)
+        for each in (judge.plain, attempt.preds)
     )
     n_suspect = 0 if scores.suspect is None else int(scores.suspect.sum())
     return Trial(learnt, doubtful, plain, debiased, n_suspect, attempt.brief)
@@ -107,15 +107,15 @@ def weigh(judge: Judge, scores: BiasScores, counts: Evidence, model: Estimate, i
         found = _finding(judge, scores, counts, attempt := judge.attempt(scores))
     # Only a model free of the shortcut can judge labels; where there is none, the plain one is the more accurate.
     innocent = is_cleared(found.evidence, model) and not insist and bool(judge.plain.seen.all())
-    witness = judge.plain if innocent else attempt.reading
+    witness = judge.plain if innocent else attempt.preds
     labels, flags = torch.from_numpy(judge.cohort.labels), scores.flags()
     scores = replace(scores, suspect=suspect_labels(labels, cast(Tensor, scores.predicted), flags, witness))
     return _finding(judge, scores, counts, replace(attempt, recipe=replace(attempt.recipe, scores=scores)))
 
-# %% ../../nbs/auto/evidence.ipynb #07ca9aeb
+# %% ../../nbs/auto/evidence.ipynb #e885a14b
 def _without_wrong_labels(judge: Judge, found: Finding) -> Finding:
     attempt, labels = judge.attempt(found.scores), torch.from_numpy(judge.cohort.labels)
-    suspect = suspect_labels(labels, cast(Tensor, found.scores.predicted), found.scores.values >= TAU, attempt.reading)
+    suspect = suspect_labels(labels, cast(Tensor, found.scores.predicted), found.scores.values >= TAU, attempt.preds)
     scores = replace(found.scores, suspect=suspect)
     return _finding(judge, scores, found.evidence, replace(attempt, recipe=replace(attempt.recipe, scores=scores)))
 
@@ -127,11 +127,11 @@ def _gentler(judge: CopyJudge, found: Finding, before: HeldOut) -> Finding:
 
 def _with_second(judge: CopyJudge, found: Finding, attempt: Attempt) -> Finding:
     first = found.scores
-    if (second := second_scores(judge.bench, first, judge.n_epoch, judge.lr)) is None:
+    if (second := second_scores(judge.cloner, first, judge.n_epoch, judge.lr)) is None:
         return found
     scores, labels = merged(first, second), torch.from_numpy(judge.cohort.labels)
     both, new = judge.cross_fit(Aligned(scores, (first, second)), quick=True), scores.flags() & ~first.flags()
-    before, after = attempt.reading.top == labels, both.reading.top == labels
+    before, after = attempt.preds.top == labels, both.preds.top == labels
     if not gains_together(before, after, [first.flags(), new, scores.values < TAU]):
         return found
     accuracy = float(before[new].float().mean()), float(after[new].float().mean())

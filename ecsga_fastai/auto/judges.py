@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LADDER', 'PRIOR_ITEMS', 'MIN_SIDE_STEPS', 'MAX_SIDE_ITEMS', 'LARGE', 'Attempt', 'Judge', 'ProbeJudge', 'CopyJudge']
 
-# %% ../../nbs/auto/judges.ipynb #823e8702
+# %% ../../nbs/auto/judges.ipynb #cbd7afd2
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -14,25 +14,24 @@ import numpy as np
 import torch
 from scipy.special import expit, softmax
 
+from .clones import Cloner
 from .training import PLAIN, Aligned, Guided, Recipe
-from .workbench import Workbench
+from ..batches.loaders import batch_size
+from ..callback.base import ReweightCallback
 from ..callback.correction import shortcut_shift
 from ..core.probe import Matrix, class_weights, margins
-from ..core.scores import BiasScores
+from ..core.scores import BiasScores, Predictions
 from ..core.splits import Cohort
-from ..core.tally import Reading
-from ..plumbing.base import ReweightCallback
-from ..plumbing.loaders import batch_size
-from ..plumbing.passes import read_models
-from ..plumbing.ranks import Ranks, bare_model
+from ..networks.passes import clean_preds
+from ..runs.state import Ranks, bare_model
 
-# %% ../../nbs/auto/judges.ipynb #8b169b2c
+# %% ../../nbs/auto/judges.ipynb #e536010d
 @dataclass(frozen=True)
 class Attempt:
     "A recipe, and what it made of each item when that was held out."
 
     recipe: Recipe
-    reading: Reading
+    preds: Predictions
     brief: bool = False  # Was training so short that a failure to learn says nothing?
 
 
@@ -44,7 +43,7 @@ class Judge(Protocol):
         "The items."
 
     @property
-    def plain(self) -> Reading:
+    def plain(self) -> Predictions:
         "The held-out predictions of plain training, for some items or all."
 
     def size(self, n_flagged: int, quick: bool) -> int:
@@ -53,7 +52,7 @@ class Judge(Protocol):
     def attempt(self, scores: BiasScores, quick: bool = False) -> Attempt:
         "Train against `scores`."
 
-# %% ../../nbs/auto/judges.ipynb #53f5002d
+# %% ../../nbs/auto/judges.ipynb #fa225e11
 LADDER = (1, 0.3, 0.1, 0.03, 0.01)  # Of the strongest decay, which falls as the items grow in number
 PRIOR_ITEMS = 30  # A cell with this many items counts half for itself, and half as its like in the other classes
 
@@ -94,8 +93,8 @@ class ProbeJudge:
     cohort: Cohort
     ranks: Ranks = Ranks()
 
-    def _reading(self, logits: np.ndarray) -> Reading:
-        return Reading.of(torch.from_numpy(logits), torch.from_numpy(self.cohort.labels))
+    def _preds(self, logits: np.ndarray) -> Predictions:
+        return Predictions.of(torch.from_numpy(logits), torch.from_numpy(self.cohort.labels))
 
     @cached_property
     def balanced(self) -> np.ndarray:
@@ -103,9 +102,9 @@ class ProbeJudge:
         return self.ranks.first(self.cohort.probe(self.rows).held_out(1e-4))
 
     @cached_property
-    def plain(self) -> Reading:
+    def plain(self) -> Predictions:
         counts = np.bincount(self.cohort.labels, self.cohort.usable, self.cohort.n_classes)
-        return self._reading(self.balanced + np.log(counts + 0.5, dtype="float32"))
+        return self._preds(self.balanced + np.log(counts + 0.5, dtype="float32"))
 
     def size(self, n_flagged: int, quick: bool) -> int:
         return int(self.cohort.usable.sum())
@@ -124,9 +123,9 @@ class ProbeJudge:
         biases = _even_biases(logits[rows], labels, flags[rows])
         aims = softmax(probe.fitted(self.rows, decay, shift, keep) + biases, axis=1)
         aims, logits = self.ranks.first((aims, logits + biases))
-        return Attempt(Guided(scores, replace(scores, probs=torch.from_numpy(aims), valid=None)), self._reading(logits))
+        return Attempt(Guided(scores, replace(scores, probs=torch.from_numpy(aims), valid=None)), self._preds(logits))
 
-# %% ../../nbs/auto/judges.ipynb #2ef0cfb2
+# %% ../../nbs/auto/judges.ipynb #675f1f0a
 MIN_SIDE_STEPS, MAX_SIDE_ITEMS = 100, 50_000
 LARGE = 4000  # Items; half of them then hold exceptions enough
 
@@ -135,22 +134,22 @@ LARGE = 4000  # Items; half of them then hold exceptions enough
 class CopyJudge:
     "Trains copies of the learner on each half of its items."
 
-    bench: Workbench
+    cloner: Cloner
     cohort: Cohort
     n_epoch: int
     lr: Any
 
-    def _held_out(self, recipe: Recipe, part: np.ndarray, held: np.ndarray, title: str) -> Reading:
-        task, cbs = self.bench.task, [ReweightCallback()] * (recipe is PLAIN)  # Something has to leave items out
-        with self.bench.copy(title, *cbs, only=torch.from_numpy(part)) as side:
-            recipe.train(side, self.n_epoch, self.bench.rate(self.lr))
+    def _held_out(self, recipe: Recipe, part: np.ndarray, held: np.ndarray, title: str) -> Predictions:
+        task, cbs = self.cloner.task, [ReweightCallback()] * (recipe is PLAIN)  # Something has to leave items out
+        with self.cloner.clone(title, *cbs, only=torch.from_numpy(part)) as clone:
+            recipe.train(clone, self.n_epoch, self.cloner.rate(self.lr))
             rows = torch.from_numpy(np.flatnonzero(held))
-            return read_models(side, task.train, [bare_model(side.model)], task.n_classes, rows=rows)
+            return clean_preds(clone, task.train, [bare_model(clone.model)], task.n_classes, rows=rows)
 
     def size(self, n_flagged: int, quick: bool) -> int:
         "How many items the two halves have between them."
         n = int(self.cohort.usable.sum())
-        enough = 2 * MIN_SIDE_STEPS * batch_size(self.bench.task.train.dl) // self.n_epoch
+        enough = 2 * MIN_SIDE_STEPS * batch_size(self.cloner.task.train.dl) // self.n_epoch
         return min(n, max(n // 3, 4 * n_flagged, enough) if quick else n, 2 * MAX_SIDE_ITEMS)
 
     def cross_fit(self, recipe: Recipe, quick: bool = False) -> Attempt:
@@ -162,18 +161,18 @@ class CopyJudge:
             self._held_out(recipe, part & kept, ~part, f"Trying {recipe.title} on half {number} of 2")
             for number, part in enumerate((half, ~half), 1)
         )
-        steps = self.n_epoch * int(kept.sum()) // (2 * batch_size(self.bench.task.train.dl))
+        steps = self.n_epoch * int(kept.sum()) // (2 * batch_size(self.cloner.task.train.dl))
         probs = None if first.probs is None or second.probs is None else first.probs + second.probs
         return Attempt(
             recipe,
-            Reading(first.p_label + second.p_label, first.top + second.top, first.p_top + second.p_top, probs),
+            Predictions(first.p_label + second.p_label, first.top + second.top, first.p_top + second.p_top, probs),
             steps < MIN_SIDE_STEPS / 2,
         )
 
     @cached_property
-    def plain(self) -> Reading:
+    def plain(self) -> Predictions:
         if self.cohort.usable.sum() < LARGE:
-            return self.cross_fit(PLAIN).reading
+            return self.cross_fit(PLAIN).preds
         half = self.cohort.folds(2) == 0
         return self._held_out(PLAIN, half & self.cohort.share(2 * MAX_SIDE_ITEMS), ~half, "Trying plain training")
 

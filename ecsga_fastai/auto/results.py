@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Suspect', 'Findings', 'DebiasResult']
 
-# %% ../../nbs/auto/results.ipynb #a898ceda
+# %% ../../nbs/auto/results.ipynb #b2913191
 import textwrap
 from dataclasses import dataclass
 from html import escape
@@ -19,10 +19,9 @@ from .explain import HEADLINES, explain, name_of, summarise
 from .judges import Attempt
 from .training import Recipe
 from ..core.evidence import Estimate, Evidence
-from ..core.scores import BiasScores
-from ..core.tally import Reading
+from ..core.scores import BiasScores, Predictions
 
-# %% ../../nbs/auto/results.ipynb #83d021c5
+# %% ../../nbs/auto/results.ipynb #8a8d757a
 @dataclass(frozen=True, eq=False, repr=False)
 class Suspect:
     "Something that the model may be going by, and what training against it would bring."
@@ -69,7 +68,7 @@ class Findings:
     decision: Decision
     views: dict[str, Suspect]  # Every view that was weighed, suspect or not
     lead: Suspect  # The first suspect, or the own view if there is none
-    plain: Reading | None = None  # By plain training that did not see the items
+    plain: Predictions | None = None  # By plain training that did not see the items
     fitted: bool = False  # Had the model been trained on the items before?
     probed: bool = False  # Did a linear probe stand in for the model?
 

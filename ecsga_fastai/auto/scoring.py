@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_ITEMS', 'CLEAR', 'view_scores', 'bias_scores', 'trained_scores', 'settled_scores']
 
-# %% ../../nbs/auto/scoring.ipynb #eda3cc26
+# %% ../../nbs/auto/scoring.ipynb #6206c25e
 import math
 import warnings
 from typing import Any
@@ -15,19 +15,18 @@ from fastai.callback.core import CancelFitException
 from fastai.learner import Learner
 from torch import Tensor
 
+from .clones import BATCH_EVENTS, MAX_CACHE_BYTES, Cloner
 from .views import OWN, View, Views
-from .workbench import BATCH_EVENTS, MAX_CACHE_BYTES, Workbench
 from ..callback.peers import PeerPickingCallback
 from ..core.checks import check_count
 from ..core.peers import MAX_TABLE_CELLS, linear_scores
 from ..core.scores import TAU, BiasScores
 from ..core.splits import Cohort
-from ..plumbing.adapters import users_callbacks
-from ..plumbing.copies import adaptive_steps
-from ..plumbing.ranks import Ranks
-from ..plumbing.task import ready_task
+from ..networks.copies import adaptive_steps
+from ..networks.passes import ready_task, users_callbacks
+from ..runs.state import Ranks
 
-# %% ../../nbs/auto/scoring.ipynb #465857b3
+# %% ../../nbs/auto/scoring.ipynb #ad84de60
 def view_scores(learn: Learner, views: Views, view: View) -> BiasScores:
     "The scores of linear peers on one of `views`."
     if view.rows is None or len(views.items) * views.cohort.n_classes > MAX_TABLE_CELLS:
@@ -57,25 +56,25 @@ def bias_scores(
             raise ValueError(f"`{unused[0]}` is for peers that are trained. On a view they are linear; leave it out.")
         views = Views(learn, ready_task(learn), view, groups, peers.ensemble.score_valid)
         return view_scores(learn, views, views.wanted())
-    bench = Workbench.of(learn, cache_features, peers.ensemble.score_valid)
+    cloner = Cloner.of(learn, cache_features, peers.ensemble.score_valid)
     if cache_features and (theirs := users_callbacks(learn, BATCH_EVENTS)):
         warnings.warn(f"{theirs[0]} expects the real inputs, so features are not cached.", stacklevel=2)
-    elif cache_features and not bench.cached:
+    elif cache_features and not cloner.cached:
         raise ValueError(
             "`cache_features` needs a `Sequential` model that starts with a frozen body, whose output is one "
             f"tensor and fits in {MAX_CACHE_BYTES >> 30} GiB. Call `learn.freeze()`, or turn it off."
         )
     try:
-        with bench.copy("Scoring", peers) as side:
-            side.fit(n_epoch, bench.rate(lr))
+        with cloner.clone("Scoring", peers) as clone:
+            clone.fit(n_epoch, cloner.rate(lr))
     except KeyboardInterrupt as stop:
-        if peers.ensemble.tallies:
-            stop.scores = bench.own(peers.scores)  # type: ignore[attr-defined]
+        if peers.ensemble.running:
+            stop.scores = cloner.own(peers.scores)  # type: ignore[attr-defined]
             stop.args = (f"The scores of the {peers.epochs_done} finished epochs are in this exception's `scores`.",)
         raise
-    return bench.own(peers.scores)
+    return cloner.own(peers.scores)
 
-# %% ../../nbs/auto/scoring.ipynb #3872ab3d
+# %% ../../nbs/auto/scoring.ipynb #5f9cc127
 MAX_ITEMS = 50_000  # A shortcut shows in this many; the peers score the rest without training on them
 CLEAR = 0.1  # With so few middling scores for each flag, more epochs would change nothing
 
@@ -105,15 +104,15 @@ class _SettlingPeers(PeerPickingCallback):
 
 
 def trained_scores(
-    bench: Workbench, title: str, peers: PeerPickingCallback, n_epoch: int, lr: Any, only: Tensor | None = None
+    cloner: Cloner, title: str, peers: PeerPickingCallback, n_epoch: int, lr: Any, only: Tensor | None = None
 ) -> BiasScores:
     "The scores of `peers`, trained on a copy with an optimiser that suits them."
-    with bench.copy(title, peers, only=only) as side, adaptive_steps(side, bench.rate(lr)) as rate:
-        side.fit(n_epoch, rate)
-    return bench.own(peers.scores)
+    with cloner.clone(title, peers, only=only) as clone, adaptive_steps(clone, cloner.rate(lr)) as rate:
+        clone.fit(n_epoch, rate)
+    return cloner.own(peers.scores)
 
 
-def settled_scores(bench: Workbench, cohort: Cohort, max_epochs: int, lr: Any) -> BiasScores:
+def settled_scores(cloner: Cloner, cohort: Cohort, max_epochs: int, lr: Any) -> BiasScores:
     "Scores from peers that have settled."
     only = torch.from_numpy(cohort.share(MAX_ITEMS)) if cohort.usable.sum() > 1.5 * MAX_ITEMS else None
-    return trained_scores(bench, "Looking for what the model learns first", _SettlingPeers(), max_epochs, lr, only)
+    return trained_scores(cloner, "Looking for what the model learns first", _SettlingPeers(), max_epochs, lr, only)

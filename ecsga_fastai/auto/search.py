@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_SUSPECTS', 'model_shape', 'Search']
 
-# %% ../../nbs/auto/search.ipynb #d702a476
+# %% ../../nbs/auto/search.ipynb #add35a03
 import warnings
 from dataclasses import replace
 from functools import cached_property
@@ -14,23 +14,23 @@ from typing import Any, cast
 from fastai.learner import Learner
 from torch import Tensor
 
+from .clones import Cloner
 from .decision import MIN_FIRM_OWN, Decision, decide, has_learnt, is_cleared, stands_apart
 from .evidence import Finding, count, improve, weigh
 from .judges import CopyJudge, Judge, ProbeJudge
 from .results import Findings, Suspect
 from .scoring import settled_scores, view_scores
 from .views import View, Views
-from .workbench import Workbench
 from ..core.evidence import Estimate, Evidence, skill_of
 from ..core.peers import MAX_TABLE_CELLS
 from ..core.scores import BiasScores
-from ..plumbing.body import split_frozen
-from ..plumbing.ranks import Ranks, bare_model
-from ..plumbing.task import Task, is_fitted
+from ..networks.copies import split_frozen
+from ..networks.passes import Task, is_fitted
+from ..runs.state import Ranks, bare_model
 
 MAX_SUSPECTS = 3  # Weak views that are tried; each may cost a side fit
 
-# %% ../../nbs/auto/search.ipynb #cb3e1dc8
+# %% ../../nbs/auto/search.ipynb #9adf7f97
 def model_shape(learn: Learner) -> tuple[tuple[int, ...], ...]:
     "Equal for learners on which one recipe will do."
     return tuple(tuple(p.shape) for p in learn.model.parameters())
@@ -69,7 +69,7 @@ class Search:
             probe = ProbeJudge(rows, cohort, Ranks.of(self.learn))
             if has_learnt(skill := skill_of(cohort, probe.balanced.argmax(1))):
                 return probe, skill
-        copies = CopyJudge(Workbench.of(self.learn, self.cache, task=self.task), cohort, self.n_epoch, self.lr)
+        copies = CopyJudge(Cloner.of(self.learn, self.cache, task=self.task), cohort, self.n_epoch, self.lr)
         return copies, skill_of(
             replace(cohort, usable=cohort.usable & copies.plain.seen.numpy()), copies.plain.top.numpy()
         )
@@ -78,7 +78,7 @@ class Search:
         judge = self._standing[0]
         if not view.weak and isinstance(judge, CopyJudge):
             # Heads on cached features are cheap enough to be given the time that they need.
-            scores = settled_scores(judge.bench, judge.cohort, max(self.n_epoch, 20 * judge.bench.cached), self.lr)
+            scores = settled_scores(judge.cloner, judge.cohort, max(self.n_epoch, 20 * judge.cloner.cached), self.lr)
             view = replace(view, rows=None)
         else:
             scores = view_scores(self.learn, self.views, view)

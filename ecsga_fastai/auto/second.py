@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['second_scores', 'merged', 'gains_together']
 
-# %% ../../nbs/auto/second.ipynb #29710fe0
+# %% ../../nbs/auto/second.ipynb #282ada59
 import math
 from dataclasses import replace
 from typing import Any, cast
@@ -13,18 +13,18 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from .clones import Cloner
 from .decision import MAX_SHARE, MIN_FIRM_OWN, MIN_FLAGGED, MIN_Z
 from .scoring import trained_scores
-from .workbench import Workbench
+from ..batches.loaders import cycle
 from ..callback.peers import PeerPickingCallback
-from ..core.plans import cycle
-from ..core.scores import BiasScores
+from ..core.scores import TAU, BiasScores
 
-# %% ../../nbs/auto/second.ipynb #2592d938
+# %% ../../nbs/auto/second.ipynb #dc2dfac3
 class _PeersOfFlagged(PeerPickingCallback):
     def __init__(self, first: BiasScores) -> None:
         super().__init__()
-        self._flags, self._aligned = first.flags(), first.values < 0.2
+        self._flags, self._aligned = first.flags(), first.values < 1 - TAU
 
     def deal(self, order: Tensor, sizes: list[int], generator: torch.Generator) -> list[Tensor]:
         flagged, others = order[self._flags[order]], order[self._aligned[order]]
@@ -33,21 +33,21 @@ class _PeersOfFlagged(PeerPickingCallback):
         return list(cycle(pool[torch.randperm(len(pool), generator=generator)], sum(sizes), generator).split(sizes))
 
 
-def second_scores(bench: Workbench, first: BiasScores, n_epoch: int, lr: Any) -> BiasScores | None:
+def second_scores(cloner: Cloner, first: BiasScores, n_epoch: int, lr: Any) -> BiasScores | None:
     "The scores of a second round, if they single out new items that stand apart."
-    second = trained_scores(bench, "Looking for a second shortcut", _PeersOfFlagged(first), max(2, n_epoch // 5), lr)
-    values = second.values[first.values < 0.8]
-    n_flagged, n_borderline = int((values >= 0.8).sum()), int(((values > 0.2) & (values < 0.8)).sum())
+    second = trained_scores(cloner, "Looking for a second shortcut", _PeersOfFlagged(first), max(2, n_epoch // 5), lr)
+    values = second.values[first.values < TAU]
+    n_flagged, n_borderline = int((values >= TAU).sum()), int(((values > 1 - TAU) & (values < TAU)).sum())
     return (
         second
         if MIN_FLAGGED <= n_flagged < MAX_SHARE * len(values) and n_flagged >= MIN_FIRM_OWN * (n_flagged + n_borderline)
         else None
     )
 
-# %% ../../nbs/auto/second.ipynb #a1ed730e
+# %% ../../nbs/auto/second.ipynb #49c85c1f
 def merged(first: BiasScores, second: BiasScores) -> BiasScores:
     "`first`, except for the items that only `second` flags."
-    new, fields = second.flags() & (first.values < 0.8), {}
+    new, fields = second.flags() & (first.values < TAU), {}
     for name in ("values", "predicted", "probs", "peers"):
         if (old := getattr(first, name)) is not None and (other := getattr(second, name)) is not None:
             fields[name] = torch.where(new.view(-1, *[1] * (old.ndim - 1)), other, old)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['OWN', 'View', 'Views']
 
-# %% ../../nbs/auto/views.ipynb #fb46359a
+# %% ../../nbs/auto/views.ipynb #a8bc27f8
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -17,18 +17,18 @@ import torch
 from fastai.learner import Learner
 from scipy import sparse
 
+from ..batches.contents import contents_of, item_values
+from ..batches.loaders import drawn_items
+from ..callback.ensemble import valid_source
 from ..core.items import Items
 from ..core.probe import Matrix
 from ..core.splits import Cohort, copy_groups, merge_groups, narrowed
-from ..plumbing.contents import contents_of, item_values
-from ..plumbing.ensemble import valid_source
-from ..plumbing.loaders import drawn_items
-from ..plumbing.ranks import Ranks
-from ..plumbing.task import Task
+from ..networks.passes import Task
+from ..runs.state import Ranks
 from ..tensors import TensorSet
 from ..views.columns import binned, column_view, one_hot, telling_columns
 from ..views.naming import Clues, scenes_of, value_clues, word_clues
-from ..views.passes import Onlooker, Seen
+from ..views.passes import ViewReader, ViewRows
 from ..views.pictures import PICTURE_VIEWS
 from ..views.words import TEXT_VIEWS, tf_idf
 
@@ -76,7 +76,7 @@ def _parts(wanted: Any, n: int) -> list[Any]:
     short = several and (len(wanted) <= 20 and all(isinstance(part, str) or not np.isscalar(part) for part in wanted))
     return list(wanted) if short and wanted else [wanted]
 
-# %% ../../nbs/auto/views.ipynb #ced0abc0
+# %% ../../nbs/auto/views.ipynb #6c2590f7
 class Views:
     "The views of a learner's training items. The data is read once, when the first rows are needed."
 
@@ -97,11 +97,11 @@ class Views:
         self.valid_items = self._valid.items if self._valid else None
         self._wanted = [] if wanted is None else _parts(wanted, self._n)
         self._functions = {f"function {i + 1}": part for i, part in enumerate(self._wanted) if callable(part)}
-        self._onlooker = Onlooker(learn, task.train, self._functions, on_disk)
+        self._reader = ViewReader(learn, task.train, self._functions, on_disk)
         self._reads_text = (
-            self._onlooker.reads_text or bool(self._origin and self._origin.bags)
+            self._reader.reads_text or bool(self._origin and self._origin.bags)
         ) and not self._contents.features
-        pictures = self._onlooker.layers.stages or (self._origin and "scene" in self._origin.rows)
+        pictures = self._reader.layers.stages or (self._origin and "scene" in self._origin.rows)
         self._names = [*(PICTURE_VIEWS if pictures else TEXT_VIEWS if self._reads_text else ()), OWN]
         self.suits_probes = len(self._names) > 1  # On pictures and texts, a linear probe is a good stand-in
         # Mistakes in either argument come to light here, before the pass.
@@ -132,11 +132,11 @@ class Views:
         return [partial(self._attribute, name, values) for name, values in frame.items()]
 
     @cached_property
-    def _seen(self) -> list[Seen]:
+    def _seen(self) -> list[ViewRows]:
         "The training items, and then the validation items if they can be read."
         if self._origin and self._origin.rows:
-            return [Seen(self._origin.rows, self._origin.bags)]
-        seen = [self._onlooker.look(source) for source in (self._task.train, self._valid) if source]
+            return [ViewRows(self._origin.rows, self._origin.bags)]
+        seen = [self._reader.look(source) for source in (self._task.train, self._valid) if source]
         finite = [all(np.isfinite(rows.sum(1)).all() for rows in part.rows.values()) for part in seen]
         if not finite[0] and seen[0].rows.keys() != {"sketch"}:
             raise ValueError("Some training items, or the model's features for them, are NaN. Remove or fill them in.")

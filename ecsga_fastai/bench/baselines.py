@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Feed', 'sliced', 'one_by_one', 'Script']
 
-# %% ../../nbs/bench/baselines.ipynb #09a4a35b
+# %% ../../nbs/bench/baselines.ipynb #b05b4aa1
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 from torchvision.transforms import ToTensor
 
-from ..core.plans import stratify
+from ..batches.loaders import stratify
 
 # %% ../../nbs/bench/baselines.ipynb #13f271da
 Feed = Callable[[list[Tensor]], Iterable[tuple[Tensor, Tensor]]]

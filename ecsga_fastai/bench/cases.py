@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Read', 'CASES', 'REAL', 'CONTROLS', 'PLANTED', 'UNPLANTED', 'Case', 'load_data']
 
-# %% ../../nbs/bench/cases.ipynb #8fa794c7
+# %% ../../nbs/bench/cases.ipynb #c70fd93d
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +16,7 @@ import torch
 from fastai.torch_core import set_seed
 
 from . import models
-from .runs import Run
+from .results import Run
 from ..data import cuts, planted
 from ..data.bar import bar_photos
 from ..data.biased import BiasedData, Split

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Plan', 'run_experiment']
 
-# %% ../../nbs/bench/experiment.ipynb #3fef9b4b
+# %% ../../nbs/bench/experiment.ipynb #5be97a71
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -18,16 +18,16 @@ from fastai.torch_core import set_seed
 
 from .cases import CASES, load_data
 from .methods import LABELS, METHODS
-from .results import Results
-from .runs import Run
+from .results import Results, Run
 from .trial import Trial
 from ..core.alignment import default_gamma
 from ..core.groups import average_precision
+from ..core.scores import TAU
 from ..methods.scorers import SCORERS, ablation_scores
-from ..plumbing.progress import progress
-from ..plumbing.state import flushed_denormals
+from ..runs.progress import progress
+from ..runs.state import flushed_denormals
 
-# %% ../../nbs/bench/experiment.ipynb #f4a6ebf2
+# %% ../../nbs/bench/experiment.ipynb #4497c6dc
 @dataclass(frozen=True)
 class Plan:
     "Which runs to make. What is left as None gets a short budget, or with `paper` the paper's settings."
@@ -71,7 +71,7 @@ class Plan:
                     ]
                     runs += [
                         run,
-                        *(replace(run, **change) for change in swept if change not in ({"eta": 0.5}, {"tau": 0.8})),
+                        *(replace(run, **change) for change in swept if change not in ({"eta": 0.5}, {"tau": TAU})),
                     ]
             runs += [replace(start, scorer=name, scoring=scoring) for name in self.scorers if setup.has_bias]
         return list(dict.fromkeys(runs))

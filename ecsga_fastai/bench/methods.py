@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LABELS', 'METHODS', 'Method']
 
-# %% ../../nbs/bench/methods.ipynb #3e2ae6ac
+# %% ../../nbs/bench/methods.ipynb #661320fd
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,13 +16,13 @@ import numpy as np
 import torch
 from fastai.learner import Learner
 
+from ..auto.clones import Cloner
 from ..auto.debias import debias
-from ..auto.workbench import Workbench
+from ..batches.loaders import halve
 from .trial import Trial
 from ..callback.alignment import GradientAlignmentCallback
-from ..core.attributes import group_codes
-from ..core.groups import group_accuracy
-from ..core.plans import halve
+from ..core.groups import group_accuracy, group_codes
+from ..core.scores import TAU
 from ..core.splits import deal_folds
 from ..methods.balanced import BalancedCallback
 from ..methods.biascon import BiasConCallback
@@ -44,12 +44,11 @@ from ..methods.rnf import neutralise_head
 from ..methods.sd import SpectralDecouplingCallback
 from ..methods.vanilla import plain_copy
 from ..methods.xrm import xrm_scores
-from ..plumbing.copies import copy_model
-from ..plumbing.features import find_head, read_features
-from ..plumbing.passes import read_models
-from ..plumbing.task import inspect_learner
+from ..networks.copies import clone_model
+from ..networks.features import find_head, read_features
+from ..networks.passes import clean_preds, inspect_learner
 
-# %% ../../nbs/bench/methods.ipynb #364c3c35
+# %% ../../nbs/bench/methods.ipynb #76c302a3
 def _brief(trial: Trial) -> Learner:
     "The reference model of JTT, EIIL and PGI: one plain epoch."
     return trial.once("brief", lambda: plain_copy(trial.learner(), 1))
@@ -58,7 +57,7 @@ def _brief(trial: Trial) -> Learner:
 def _flagged(kind: type, true: bool = False) -> Callable[[Trial], Learner]:
     def train(trial: Trial) -> Learner:
         scores = trial.data.train.conflicting if true else trial.note_precision(trial.scores())
-        return trial.fit(kind(scores, trial.run.gamma, trial.run.tau or 0.8))
+        return trial.fit(kind(scores, trial.run.gamma, trial.run.tau or TAU))
 
     return train
 
@@ -87,7 +86,7 @@ def _biascon(trial: Trial) -> Learner:
 
 def _rnf(trial: Trial) -> Learner:
     "The temperature follows the spread of the logits, which here is too wide for the authors' 5 to soften."
-    learn = trial.learner(lambda model: copy_model(trial.plain().model))
+    learn = trial.learner(lambda model: clone_model(trial.plain().model))
     spread = read_features(learn, inspect_learner(learn).train).logits.std(1).mean()
     neutralise_head(learn, trial.data.train.bias, temperature=1.5 * float(spread))
     return learn
@@ -107,32 +106,34 @@ def _dfr(trial: Trial) -> Learner:
 def _debias(trial: Trial, told: bool = False) -> Learner:
     train, n_epoch = trial.data.train, cast(int, trial.run.epochs)
     result = debias(learn := trial.learner(), n_epoch, against=train.bias if told else None)
-    trial.facts |= {
-        "verdict": result.verdict,
-        "debiased": result.debiased,
-        "first": [each.name for each in result.shortcuts[:1]],
-    }
+    trial.note(
+        {
+            "verdict": result.verdict,
+            "debiased": result.debiased,
+            "first": [each.name for each in result.shortcuts[:1]],
+        }
+    )
     trial.note_precision(result.scores)
     if train.wrong is not None and (listed := result.scores.suspect) is not None:
         hits = int((listed & train.wrong).sum())
-        trial.facts |= {"precision": hits / max(int(listed.sum()), 1), "recall": hits / max(int(train.wrong.sum()), 1)}
+        trial.note({"precision": hits / max(int(listed.sum()), 1), "recall": hits / max(int(train.wrong.sum()), 1)})
     return learn
 
 
 def _xrm(trial: Trial) -> Learner:
     "GroupDRO's rate and decay are those that do best on the worst of XRM's groups, in a fifth of the training items."
     learn, y = trial.learner(), trial.data.train.y
-    scores, bench = xrm_scores(learn, cast(int, trial.run.epochs)), Workbench.of(learn)
+    scores, cloner = xrm_scores(learn, cast(int, trial.run.epochs)), Cloner.of(learn)
     trial.note_precision(scores)
-    groups, task = group_codes(y, scores.flags().long()), bench.task
+    groups, task = group_codes(y, scores.flags().long()), cloner.task
     held = torch.from_numpy(
         deal_folds(groups.numpy(), np.arange(len(y)), 5, np.random.default_rng(trial.run.seed)) == 0
     )
 
     def worst(setting: tuple[float, float]) -> float:
-        with bench.copy("Trying GroupDRO", GroupDROCallback(scores.flags()), only=~held) as side:
-            side.fit_one_cycle(trial.run.epochs, setting[0], wd=setting[1])
-            top = read_models(side, task.train, [side.model], task.n_classes, rows=held.nonzero().flatten()).top
+        with cloner.clone("Trying GroupDRO", GroupDROCallback(scores.flags()), only=~held) as clone:
+            clone.fit_one_cycle(trial.run.epochs, setting[0], wd=setting[1])
+            top = clean_preds(clone, task.train, [clone.model], task.n_classes, rows=held.nonzero().flatten()).top
         return group_accuracy(top[held], y[held], scores.flags()[held])["worst_group"]
 
     lr, decay = max(product([learn.lr * factor for factor in (0.03, 0.1, 0.3, 1)], (0, 10, 100)), key=worst)

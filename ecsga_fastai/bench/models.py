@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MLP', 'LINEAR', 'CONVNET', 'RESNET20', 'RESNET18', 'TABULAR', 'VISION', 'DEFAULT', 'Model', 'prepared', 'as_features']
 
-# %% ../../nbs/bench/models.ipynb #13fa6170
+# %% ../../nbs/bench/models.ipynb #d8a54a77
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,11 +18,11 @@ from fastai.learner import Learner
 from torch import nn
 
 from ..data.biased import BiasedData, Split
-from ..data.userdata import UserData
 from ..defaults.backbones import DEFAULT_ARCH, PictureModel
 from ..defaults.learners import Choices, make_setup
 from ..models import mlp, resnet18, resnet20
-from ..plumbing.copies import side_learner
+from ..networks.copies import learner_like
+from ..readers.userdata import UserData
 from ..tensors import TensorSet, fused_adam, loaders_of
 
 # %% ../../nbs/bench/models.ipynb #7b0a64ca
@@ -65,7 +65,7 @@ RESNET20 = _network("ResNet-20", lambda x, n_out: resnet20(n_out))
 RESNET18 = _network("ResNet-18", lambda x, n_out: resnet18(n_out), 1e-4)
 TABULAR, VISION = Model("`tabular_learner`", _tabular), Model("frozen `vision_learner`", _vision)
 
-# %% ../../nbs/bench/models.ipynb #1e512230
+# %% ../../nbs/bench/models.ipynb #19a73429
 @dataclass(frozen=True, repr=False)
 class _Prepared(BiasedData):
     template: Any = None
@@ -81,13 +81,13 @@ def prepared(data: BiasedData, arch: str | None = None) -> BiasedData:
     setup = make_setup(_user_data(data.train), Choices(arch))
     test = TensorSet(setup.encode(_user_data(data.test))[1], data.test.y) if setup.encode else None
     dls = loaders_of(setup.fast.dls.train_ds, test, setup.fast.dls.bs, setup.fast.dls.device)
-    return _Prepared(data.train, data.test, template=side_learner(setup.fast, setup.fast.model, dls=dls))
+    return _Prepared(data.train, data.test, template=learner_like(setup.fast, setup.fast.model, dls=dls))
 
 
 def _default(data: Any, bs: int) -> Learner:
     template, dls = data.template, data.template.dls
     dls = loaders_of(dls.train_ds, dls.valid_ds, dls.bs, dls.device)
-    return side_learner(template, copy.deepcopy(template.model), dls=dls, default_cbs=True)
+    return learner_like(template, copy.deepcopy(template.model), dls=dls, default_cbs=True)
 
 
 DEFAULT = Model("the default of `ecsga train`", _default)

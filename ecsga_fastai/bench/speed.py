@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Lines', 'RACES', 'take_turns', 'ratio', 'state_bytes', 'run_races']
 
-# %% ../../nbs/bench/speed.ipynb #edbb436f
+# %% ../../nbs/bench/speed.ipynb #f1cfa8cd
 import time
 from collections.abc import Callable
 from dataclasses import asdict
@@ -23,15 +23,14 @@ from torch import Tensor, nn
 from ..auto.debias import debias
 from . import commands, models
 from .baselines import Script, one_by_one, sliced
-from .results import Results, hardware, markdown
-from .runs import Run
+from .results import Results, Run, hardware, markdown
 from ..callback.alignment import GradientAlignmentCallback
 from ..callback.peers import PeerPickingCallback
 from ..data import cuts
 from ..data.colored import colored_mnist
 from ..data.photos import PhotoData
 from ..models import mlp
-from ..plumbing.state import flushed_denormals
+from ..runs.state import flushed_denormals
 from ..tensors import fused_adam, tensor_dls
 
 Lines = list[dict[str, Any]]

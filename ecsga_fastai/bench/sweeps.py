@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['sweep_lines', 'plot_sweeps']
 
-# %% ../../nbs/bench/sweeps.ipynb #76716617
+# %% ../../nbs/bench/sweeps.ipynb #daf1dd38
 from typing import Any
 
 import pandas as pd
@@ -13,8 +13,9 @@ from matplotlib.figure import Figure, SubFigure
 
 from .methods import METHODS
 from .tables import SWEPT, by_data, heading
+from ..core.scores import TAU
 
-# %% ../../nbs/bench/sweeps.ipynb #9f1a4c19
+# %% ../../nbs/bench/sweeps.ipynb #108c180c
 def sweep_lines(rows: list[dict[str, Any]], key: str) -> list[tuple[str, float, pd.DataFrame]]:
     "For each series that sweeps `key`: its name, the default, and the mean and deviation of accuracy at each value."
     lines = []
@@ -23,7 +24,7 @@ def sweep_lines(rows: list[dict[str, Any]], key: str) -> list[tuple[str, float, 
         for (method, _, epochs), part in alone.groupby(["method", "scoring", "epochs"], dropna=False):
             part = part[part["seed"].isin(part.loc[part[key].notna(), "seed"])]
             if len(part):
-                default = {"eta": 0.5, "tau": 0.8}.get(key) or part["default_gamma"].iloc[0]
+                default = {"eta": 0.5, "tau": TAU}.get(key) or part["default_gamma"].iloc[0]
                 points = (100 * part["last"]).groupby(part[key].astype(float).fillna(default)).agg(["mean", "std"])
                 lines.append((f"{heading(data)}: {METHODS[method].title}, {epochs:.0f} epochs", default, points))
     return lines

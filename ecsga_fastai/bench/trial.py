@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['T', 'judge', 'Trial']
 
-# %% ../../nbs/bench/trial.ipynb #cee0784d
+# %% ../../nbs/bench/trial.ipynb #c8d10ca3
 import time
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
@@ -18,12 +18,12 @@ from torch import Tensor, nn
 
 from ..auto.scoring import bias_scores
 from .cases import CASES
-from .runs import Run
+from .results import Run
 from ..callback.metrics import ValidationMetric
 from ..core.groups import average_precision, fairness, group_accuracy, group_table
 from ..core.scores import BiasScores
 from ..data.biased import BiasedData
-from ..plumbing.state import kept_rng
+from ..runs.state import kept_rng
 
 # %% ../../nbs/bench/trial.ipynb #d3076b4a
 def judge(preds: Tensor, y: Tensor, bias: Tensor) -> dict[str, Any]:
@@ -44,7 +44,7 @@ class _Judge(ValidationMetric):
     def compute(self, idx: Tensor, preds: Tensor, labels: Tensor) -> float:
         return judge(preds, labels, self._bias[idx])[self.name]
 
-# %% ../../nbs/bench/trial.ipynb #8ad1ab4e
+# %% ../../nbs/bench/trial.ipynb #ce329fc5
 T = TypeVar("T")
 
 
@@ -66,6 +66,10 @@ class Trial:
                 start = time.perf_counter()
                 self._made[key] = make(), time.perf_counter() - start
         return self._made[key][0]
+
+    def note(self, facts: dict[str, Any]) -> None:
+        "Record `facts` beside the run's accuracy."
+        self.facts |= facts
 
     def learner(self, wrap: Callable[[nn.Module], nn.Module] | None = None, data: BiasedData | None = None) -> Learner:
         "A silent, untrained learner; the same one each time."

@@ -5,19 +5,19 @@
 # %% auto #0
 __all__ = ['GradientAlignmentCallback']
 
-# %% ../../nbs/callback/alignment.ipynb #93a966e5
+# %% ../../nbs/callback/alignment.ipynb #4a746359
 from typing import Any
 
 from torch import Tensor
 
+from ..batches.losses import Batch
 from .correction import LogitCorrection
 from .flags import FlagsCallback
 from ..core.alignment import alignment_ratio, default_gamma
 from ..core.checks import check_range
-from ..core.scores import BiasScores
-from ..plumbing.losses import Batch
+from ..core.scores import TAU, BiasScores
 
-# %% ../../nbs/callback/alignment.ipynb #b5f08e84
+# %% ../../nbs/callback/alignment.ipynb #db950eb8
 class GradientAlignmentCallback(FlagsCallback):
     "Balances the gradients of conflicting and aligned samples in each batch (GA, Zhao et al., AAAI 2023)."
 
@@ -25,7 +25,7 @@ class GradientAlignmentCallback(FlagsCallback):
         self,
         scores: Any = None,  # `BiasScores`, a score file, or scores or true flags; None uses `dls.pseudo_labels`
         gamma: float | None = None,  # How much harder flagged samples pull; None is 1 for two classes, 1.6 for ten
-        tau: float = 0.8,  # Items that score this much or more are flagged
+        tau: float = TAU,  # Items that score this much or more are flagged
         *,
         correction: float = 0.0,  # Strength of logit correction; needs the scores of a scorer, not bare flags
         smoothing: float = 0.0,  # Share of the loss that goes to a uniform target

@@ -5,19 +5,18 @@
 # %% auto #0
 __all__ = ['LogitCorrection', 'LogitCorrectionCallback', 'shortcut_shift', 'GuideCallback']
 
-# %% ../../nbs/callback/correction.ipynb #d32df104
+# %% ../../nbs/callback/correction.ipynb #353268fe
 from typing import Any
 
 import torch.nn.functional as F
 from torch import Tensor, nn
 
+from ..batches.losses import Batch
 from .flags import FlagsCallback
 from ..core.alignment import shortcut_log_prior
 from ..core.scores import BiasScores
-from ..plumbing.body import split_frozen
-from ..plumbing.copies import is_pretrained
-from ..plumbing.losses import Batch
-from ..plumbing.ranks import bare_model
+from ..networks.copies import is_pretrained, split_frozen
+from ..runs.state import bare_model
 
 # %% ../../nbs/callback/correction.ipynb #97dc875c
 class LogitCorrection:
@@ -49,7 +48,7 @@ class LogitCorrectionCallback(FlagsCallback):
     def batch_loss(self, batch: Batch) -> Tensor:
         return self._correct(batch).losses.mean()
 
-# %% ../../nbs/callback/correction.ipynb #2fd56adc
+# %% ../../nbs/callback/correction.ipynb #0460407b
 def shortcut_shift(scores: BiasScores) -> Tensor:
     "(items, classes): the log-probability of each label, going by the peers' view alone."
     if scores.probs is None:
@@ -77,7 +76,7 @@ class GuideCallback(FlagsCallback):
         self._parts = split_frozen(bare_model(self.learn.model))
 
     def before_batch(self) -> None:
-        if self._active and self._parts:
+        if self.is_active and self._parts:
             self._parts[0].eval()
             self._hook = self._parts[1][0].register_forward_pre_hook(self._stop_gradient)
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['attach_pseudo_labels', 'FlagsCallback']
 
-# %% ../../nbs/callback/flags.ipynb #77e82112
+# %% ../../nbs/callback/flags.ipynb #d181ccc6
 import warnings
 from typing import Any
 
@@ -14,19 +14,17 @@ import torch
 from fastai.data.core import DataLoaders
 from torch import Tensor
 
-from ..core.alignment import gradient_contributions
+from ..batches.identity import read_items
+from ..batches.loaders import batch_size, check_loader, cut, samples_all, stratify, text_lengths
+from ..batches.losses import Batch
+from .base import ReweightCallback
+from ..core.alignment import Trace, gradient_contributions
 from ..core.checks import check_range
 from ..core.items import Items
-from ..core.plans import cut, stratify
-from ..core.scores import BiasScores, as_scores
-from ..core.trace import Trace
-from ..plumbing.base import ReweightCallback
-from ..plumbing.identity import read_items
-from ..plumbing.loaders import batch_size, check_loader, samples_all, text_lengths
-from ..plumbing.losses import Batch
-from ..plumbing.ranks import local_loader
+from ..core.scores import TAU, BiasScores, as_scores
+from ..runs.state import local_loader
 
-# %% ../../nbs/callback/flags.ipynb #394f9645
+# %% ../../nbs/callback/flags.ipynb #02c6f42b
 def _attach(dls: DataLoaders, scores: BiasScores, items: Items, tau: float) -> BiasScores:
     scores = scores.aligned_to(items)
     dls.pseudo_labels = scores.flags(tau)
@@ -38,7 +36,7 @@ def _attach(dls: DataLoaders, scores: BiasScores, items: Items, tau: float) -> B
 def attach_pseudo_labels(
     dls: DataLoaders,
     scores: Any,  # `BiasScores`, a score file, or one score or true flag for each item of `dls.train_ds`
-    tau: float = 0.8,  # Items that score this much or more are flagged
+    tau: float = TAU,  # Items that score this much or more are flagged
 ) -> None:
     "Set `dls.pseudo_labels`: True for each training item that conflicts with the shortcut."
     tau, scores, dl = check_range("tau", tau, 0, 1, "(]"), as_scores(scores), local_loader(dls.train)
@@ -54,13 +52,13 @@ def _attached(dls: DataLoaders, items: Items) -> tuple[BiasScores, Tensor]:
     scores = getattr(flags, "_scores", None) or as_scores(flags)
     return scores.aligned_to(items), BiasScores(flags, items=scores.items).aligned_to(items).flags()
 
-# %% ../../nbs/callback/flags.ipynb #932a9b06
+# %% ../../nbs/callback/flags.ipynb #2f178bf5
 class FlagsCallback(ReweightCallback):
     "Trains with flagged samples in every batch. Subclasses say what the unflagged ones weigh, in `ratio`."
 
     stratified = True  # False keeps the loader's own batches
 
-    def __init__(self, scores: Any = None, tau: float = 0.8) -> None:
+    def __init__(self, scores: Any = None, tau: float = TAU) -> None:
         self.tau = check_range("tau", tau, 0, 1, "(]")
         self._given = None if scores is None else as_scores(scores)
         self._trace = Trace(["aligned", "conflicting", "aligned_weighted", "conflicting_weighted"])
@@ -79,7 +77,7 @@ class FlagsCallback(ReweightCallback):
             self.flags = dls.pseudo_labels
         self.left_out = torch.zeros_like(self.flags) if self.scores.suspect is None else self.scores.suspect
         self.left_out = self.left_out if self.only is None else self.left_out | ~self.only
-        self._flags = self.flags.to(self.device, torch.int64)
+        self.device_flags = self.flags.to(self.device, torch.int64)
         self._one = torch.ones((), device=self.device)
         self.has_both = len(self.flags[~self.left_out].unique()) == 2
         if not self.has_both:
@@ -108,7 +106,7 @@ class FlagsCallback(ReweightCallback):
         return self._one
 
     def weights(self, batch: Batch) -> Tensor:
-        flags = self._flags.index_select(0, batch.idx)
+        flags = self.device_flags.index_select(0, batch.idx)
         raw = self.ranks.sum(gradient_contributions(batch.log_p, flags))
         # A batch without flagged samples, or with only perfectly fitted ones, has nothing to be aligned with.
         pair = torch.stack([self.ratio(raw).clamp(min=1e-30) if self.has_both else self._one, self._one])

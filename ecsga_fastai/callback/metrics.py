@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ValidationMetric', 'GroupMetric', 'pseudo_group_metrics']
 
-# %% ../../nbs/callback/metrics.ipynb #1bf91082
+# %% ../../nbs/callback/metrics.ipynb #19d2d341
 import math
 import warnings
 from functools import partial
@@ -15,12 +15,12 @@ import torch
 from fastai.learner import Learner, Metric, ValueMetric
 from torch import Tensor
 
+from ..batches.identity import read_items
+from ..batches.loaders import valid_loader, validation_order
+from ..batches.losses import class_logits, find_logits, output_of
 from ..core.groups import bias_columns, fairness, group_accuracy
-from ..core.scores import as_scores
-from ..plumbing.identity import read_items
-from ..plumbing.loaders import valid_loader, validation_order
-from ..plumbing.losses import class_logits, find_logits, output_of
-from ..plumbing.ranks import Ranks, local_loader
+from ..core.scores import TAU, as_scores
+from ..runs.state import Ranks, local_loader
 
 # %% ../../nbs/callback/metrics.ipynb #a8a8216c
 class ValidationMetric(Metric):
@@ -91,7 +91,7 @@ class GroupMetric(ValidationMetric):
         bias = {name: column[idx.numpy()] for name, column in self._bias.items()} or None
         return (fairness if self.name in _FAIRNESS else group_accuracy)(preds, labels, bias).get(self.name, math.nan)
 
-# %% ../../nbs/callback/metrics.ipynb #e3d9b387
+# %% ../../nbs/callback/metrics.ipynb #6f05dcfa
 class _PseudoGroupMetric(ValidationMetric):
     def __init__(self, name: str, parts: tuple[bool, ...], scores: Any, tau: float) -> None:
         super().__init__(name)
@@ -108,7 +108,7 @@ class _PseudoGroupMetric(ValidationMetric):
 
 def pseudo_group_metrics(
     scores: Any,  # `BiasScores` from a run that had a validation set, or their file
-    tau: float = 0.8,
+    tau: float = TAU,
 ) -> list[Metric]:
     "The metrics `flagged_accuracy`, `unflagged_accuracy` and their mean, `pseudo_unbiased`."
     if (valid := as_scores(scores).valid) is None:

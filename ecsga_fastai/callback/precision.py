@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['cpu_has_bf16', 'CPUBFloat16Callback']
 
-# %% ../../nbs/callback/precision.ipynb #b966f7c4
+# %% ../../nbs/callback/precision.ipynb #ac20a90a
 import warnings
 
 import torch
 from fastai.callback.fp16 import MixedPrecision
 from fastai.torch_core import to_float
 
-from ..plumbing.portable import TrainingOnlyCallback
+from ..runs.state import TrainingOnlyCallback
 
 # %% ../../nbs/callback/precision.ipynb #182eb777
 def cpu_has_bf16() -> bool:

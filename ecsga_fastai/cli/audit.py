@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['device_named', 'next_step', 'run', 'summary']
 
-# %% ../../nbs/cli/audit.ipynb #68541e6b
+# %% ../../nbs/cli/audit.ipynb #79229661
 import os
 import shlex
 import subprocess
@@ -22,10 +22,10 @@ from ..auto.decision import has_no_exceptions
 from ..auto.results import DebiasResult
 from . import output
 from .comparisons import by_groups, on_test_folder, probabilities
-from ..data.userdata import UserData
 from ..defaults.export import exported
 from ..defaults.learners import Choices, Setup, make_setup
-from ..plumbing.copies import copy_learner
+from ..networks.copies import clone_learner
+from ..readers.userdata import UserData
 from ..report.interpret import BiasInterpretation
 from ..report.page import Comparison, Extras, render_report
 from ..report.sheet import safe_csv
@@ -82,14 +82,14 @@ def next_step(args: Namespace, data: UserData, result: DebiasResult) -> tuple[st
         f"fastai.learner.load_learner({str(args.out / output.MODEL)!r}).predict(item)",
     )
 
-# %% ../../nbs/cli/audit.ipynb #3e25bbd2
+# %% ../../nbs/cli/audit.ipynb #c67d9e5e
 def _sheet(result: DebiasResult, data: UserData) -> bytes:
     table = result.scores.to_df().astype({"score": float}).round({"score": 6})
     return safe_csv(table.join(data.others.reset_index(drop=True), rsuffix=" (yours)"))
 
 
 def _train(args: Namespace, setup: Setup, **options: Any) -> tuple[DebiasResult, list[Comparison], dict[str, bytes]]:
-    data, plain, comparisons, files = setup.data, copy_learner(setup.fast), [], {}
+    data, plain, comparisons, files = setup.data, clone_learner(setup.fast), [], {}
     result = debias(setup.fast, args.epochs, use=args.use, **options)
     if setup.encode and data.test and len((test := setup.encode(data.test))[1]):
         models = {"plain": setup.fast.model}

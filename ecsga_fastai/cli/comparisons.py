@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['compare', 'probabilities', 'by_groups', 'on_test_folder']
 
-# %% ../../nbs/cli/comparisons.ipynb #78df5866
+# %% ../../nbs/cli/comparisons.ipynb #4bdcf092
 from typing import Any, cast
 
 import numpy as np
@@ -15,13 +15,13 @@ from torch import Tensor, nn
 
 from ..auto.results import DebiasResult
 from ..core.groups import fairness, group_accuracy, group_table
+from ..core.scores import Predictions
 from ..core.splits import copies_among
-from ..core.tally import Reading
-from ..data.userdata import UserData
 from ..defaults.learners import Setup
-from ..plumbing.passes import device_of
-from ..plumbing.state import evaluating
+from ..networks.passes import device_of
+from ..readers.userdata import UserData
 from ..report.page import Comparison
+from ..runs.state import evaluating
 from ..views.columns import binned, spelt
 
 # %% ../../nbs/cli/comparisons.ipynb #034ce45f
@@ -52,7 +52,7 @@ def compare(title: str, remark: str, preds: dict[str, Any], labels: Any, bias: A
     hidden = frame.iloc[-len(table) :, 1].sort_values().index[40:]
     return Comparison(title, frame.drop(hidden).rename(index=str.strip), remark)
 
-# %% ../../nbs/cli/comparisons.ipynb #0277570f
+# %% ../../nbs/cli/comparisons.ipynb #c143e62d
 def _names(setup: Setup, classes: Tensor) -> list[str]:
     return np.array(setup.classes, object)[classes.numpy()].tolist()
 
@@ -66,8 +66,8 @@ def probabilities(model: nn.Module, x: Tensor) -> Tensor:
 def by_groups(setup: Setup, result: DebiasResult) -> Comparison:
     "Held-out accuracy by the columns named with --group."
     data, found = setup.data, result.findings
-    plain, attempt = cast(Reading, found.plain), found.lead.attempt
-    tops = {"plain": plain.top} | ({"debiased": attempt.reading.top} if attempt else {})
+    plain, attempt = cast(Predictions, found.plain), found.lead.attempt
+    tops = {"plain": plain.top} | ({"debiased": attempt.preds.top} if attempt else {})
     preds, data = {name: _names(setup, top[plain.seen]) for name, top in tops.items()}, data.take(plain.seen.numpy())
     groups = (
         data.others[list(data.columns.groups)].apply(lambda column: binned(column).map(spelt)).replace("", "(blank)")

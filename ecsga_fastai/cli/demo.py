@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['demo_picture', 'run']
 
-# %% ../../nbs/cli/demo.ipynb #3190ecb4
+# %% ../../nbs/cli/demo.ipynb #09a6effa
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
@@ -18,9 +18,9 @@ from fastai.torch_core import set_seed
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
+from ..auto.clones import Cloner
 from ..auto.debias import audit
 from ..auto.training import Aligned
-from ..auto.workbench import Workbench
 from ..callback.alignment import GradientAlignmentCallback
 from . import output
 from .audit import summary
@@ -29,15 +29,15 @@ from ..core.scores import BiasScores
 from ..data.biased import Split
 from ..data.colored import colored_digits, colored_mnist
 from ..models import mlp
-from ..plumbing.passes import device_of
-from ..plumbing.state import evaluating
+from ..networks.passes import device_of
 from ..report.drawing import ALIGNED, CONFLICTING, GREY, figure, png
 from ..report.interpret import BiasInterpretation
 from ..report.page import Comparison, Extras, render_report
 from ..report.samples import extremes
+from ..runs.state import evaluating
 from ..tensors import fused_adam
 
-# %% ../../nbs/cli/demo.ipynb #d5b464dc
+# %% ../../nbs/cli/demo.ipynb #7f6b73a3
 _ROWS = {
     "aligned": "usual colour",
     "conflicting": "other colours",
@@ -60,9 +60,9 @@ def demo_picture(train: Split, scores: BiasScores, accuracy: pd.DataFrame) -> Fi
     titles = ("Lowest scores: each digit has its colour", "Highest scores: the exceptions, found by the peers")
     with figure(10, 4.2) as fig:
         axes = fig.subplot_mosaic("ac;bc", width_ratios=[1.05, 1])
-        for side, name in enumerate("ab"):
-            axes[name].imshow(_mosaic([[train.x[i] for i in pair[side]] for pair in pairs], train.x[0] * 0))
-            axes[name].set_title(titles[side], size=11, color=(ALIGNED, CONFLICTING)[side])
+        for clone, name in enumerate("ab"):
+            axes[name].imshow(_mosaic([[train.x[i] for i in pair[clone]] for pair in pairs], train.x[0] * 0))
+            axes[name].set_title(titles[clone], size=11, color=(ALIGNED, CONFLICTING)[clone])
             axes[name].axis("off")
         ax, shown = axes["c"], accuracy.iloc[:3]
         for offset, model, colour in zip((-0.2, 0.2), shown, (GREY, CONFLICTING)):
@@ -72,7 +72,7 @@ def demo_picture(train: Split, scores: BiasScores, accuracy: pd.DataFrame) -> Fi
         ax.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return fig
 
-# %% ../../nbs/cli/demo.ipynb #21e024ce
+# %% ../../nbs/cli/demo.ipynb #7de486af
 def run(args: Namespace) -> dict[str, Any]:
     "Train both models, write the picture and the report, and return a summary."
     set_seed(args.seed)
@@ -81,13 +81,13 @@ def run(args: Namespace) -> dict[str, Any]:
     data = colored_mnist(args.mnist, seed=args.seed) if args.mnist else colored_digits(seed=args.seed)
     bs, n_epoch = (256, args.epochs or 10) if args.mnist else (64, args.epochs or 16)
     learn = Learner(data.dls(bs), mlp(data.train.x[0].numel()), nn.CrossEntropyLoss(), fused_adam)
-    found, bench, figures = audit(learn, n_epoch, 3e-3), Workbench.of(learn), {}
+    found, cloner, figures = audit(learn, n_epoch, 3e-3), Cloner.of(learn), {}
     align = GradientAlignmentCallback(found.scores, correction=0.3, smoothing=0.1)
     for name, cbs in (("plain", []), ("gradient alignment", [align])):
-        with bench.copy(f"Training: {name}", *cbs) as side:
-            side.fit_one_cycle(n_epoch, 3e-3)
-        with evaluating(side.model):
-            preds = side.model(data.test.x.to(device_of(side.model)) / 255)
+        with cloner.clone(f"Training: {name}", *cbs) as clone:
+            clone.fit_one_cycle(n_epoch, 3e-3)
+        with evaluating(clone.model):
+            preds = clone.model(data.test.x.to(device_of(clone.model)) / 255)
         figures[name] = group_accuracy(preds, data.test.y, data.test.bias)
     accuracy = pd.DataFrame(figures).loc[list(_ROWS)].rename(index=_ROWS)
     remark = "The last epoch, on test digits whose colour says nothing about them."

@@ -18,7 +18,7 @@ from typing import Any
 from .arguments import make_parser
 from .output import check_output, free_folder
 
-# %% ../../nbs/cli/main.ipynb #fe32f04b
+# %% ../../nbs/cli/main.ipynb #63c31f16
 def _run(args: argparse.Namespace) -> dict[str, Any]:
     args.out = (args.out or free_folder("ecsga-demo")).expanduser()
     check_output(args.out, args.overwrite)
@@ -26,7 +26,7 @@ def _run(args: argparse.Namespace) -> dict[str, Any]:
         from ecsga_fastai.cli import demo
 
         return demo.run(args)
-    from ecsga_fastai.data.userdata import Columns, read_user_data
+    from ecsga_fastai.readers.userdata import Columns, read_user_data
 
     several: dict[str, Any] = {key: tuple(getattr(args, key)) for key in ("ignore", "together", "against")}
     one = {key: getattr(args, key) for key in ("label", "text", "image", "encoding", "decimal", "dates")}

@@ -6,7 +6,7 @@
 __all__ = ['MAX_CONFUSION', 'Estimate', 'learnt_beyond_chance', 'told_apart', 'skill_of', 'HeldOut', 'Trial', 'Evidence',
            'suspect_labels']
 
-# %% ../../nbs/core/evidence.ipynb #ff964352
+# %% ../../nbs/core/evidence.ipynb #f1bf794b
 import math
 from dataclasses import dataclass
 
@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from .probe import class_weights
+from .scores import Predictions
 from .splits import Cohort
-from .tally import Reading
 
 # %% ../../nbs/core/evidence.ipynb #ef1f32d0
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class Evidence:
         chance = 1 / max(len(self.flagged_by_class), 2)
         return (self.accuracy - chance) / (1 - chance)
 
-# %% ../../nbs/core/evidence.ipynb #7f67f1fb
+# %% ../../nbs/core/evidence.ipynb #42348b34
 MAX_CONFUSION = 0.05
 
 
@@ -139,7 +139,7 @@ def suspect_labels(
     labels: Tensor,
     guesses: Tensor,  # The class that the peers take each item for
     flags: Tensor,
-    held_out: Reading,  # From debiased models that did not train on the item
+    held_out: Predictions,  # From debiased models that did not train on the item
 ) -> Tensor:
     "True for the flagged items whose label is probably wrong."
     p_label, suspect = held_out.p_label[:, 0], torch.zeros_like(flags)

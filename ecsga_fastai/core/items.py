@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-# %% ../../nbs/core/items.ipynb #ec31a7e4
+# %% ../../nbs/core/items.ipynb #01260f01
 @dataclass(frozen=True, eq=False, repr=False)
 class Items:
     "The identity of each item of a data set, in its order."
@@ -31,12 +31,14 @@ class Items:
         return len(self.labels)
 
     @property
-    def prints(self) -> Tensor | None:
+    def fingerprints(self) -> Tensor | None:
         "The fingerprints. Making them reads all the data, so it waits until they are needed."
         return self.content() if callable(self.content) else self.content
 
+    prints = fingerprints  # Its name in the first release
+
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"content": self.prints}
+        return vars(self) | {"content": self.fingerprints}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"content" if name == "prints" else name: value for name, value in state.items()})
@@ -53,8 +55,8 @@ class Items:
     def take(self, rows: Tensor) -> "Items":
         "The items at `rows`."
         keys = None if self.keys is None else [self.keys[i] for i in rows.tolist()]
-        prints = None if self.prints is None else self.prints[rows]
-        return replace(self, labels=self.labels[rows], keys=keys, content=prints)
+        content = None if self.fingerprints is None else self.fingerprints[rows]
+        return replace(self, labels=self.labels[rows], keys=keys, content=content)
 
 # %% ../../nbs/core/items.ipynb #715341e9
 def _pair_up(old: np.ndarray, new: np.ndarray) -> Tensor | None:
@@ -94,7 +96,7 @@ def _match_keys(old: Items, new: Items) -> Tensor:
         raise _refusal("the rows have moved, and their labels in the index repeat")
     return rows
 
-# %% ../../nbs/core/items.ipynb #bc37ad61
+# %% ../../nbs/core/items.ipynb #1a2984f7
 def match_items(old: Items, new: Items) -> Tensor:
     "For each item of `new`, its row in `old`. Raises `ValueError` unless they are the same items."
     if len(old) != len(new):
@@ -102,12 +104,12 @@ def match_items(old: Items, new: Items) -> Tensor:
     labels, changed = _class_codes(old, new), 0
     if callable(old.content) and callable(new.content) and old.content == new.content and labels.equal(new.labels):
         return torch.arange(len(new))
-    if old.prints is not None and new.prints is not None and old.recipe == new.recipe:
-        rows = _pair_up((old.prints + labels).numpy(), (new.prints + new.labels).numpy())
+    if old.fingerprints is not None and new.fingerprints is not None and old.recipe == new.recipe:
+        rows = _pair_up((old.fingerprints + labels).numpy(), (new.fingerprints + new.labels).numpy())
         if rows is not None:
             return rows
         rows = _match_keys(old, new)
-        changed = int((old.prints[rows] != new.prints).sum())
+        changed = int((old.fingerprints[rows] != new.fingerprints).sum())
     else:
         rows = _match_keys(old, new)
     relabelled = (labels[rows] != new.labels).nonzero().flatten().tolist()

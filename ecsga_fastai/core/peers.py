@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_TABLE_CELLS', 'linear_scores']
 
-# %% ../../nbs/core/peers.ipynb #a9d85561
+# %% ../../nbs/core/peers.ipynb #3721423c
 from collections.abc import Callable
 from functools import partial
 
@@ -18,12 +18,12 @@ from scipy.special import expit, logit, softmax
 
 from .items import Items
 from .probe import MAX_SAMPLE, Matrix, class_weights, margins
-from .scores import BiasScores
+from .scores import TAU, BiasScores
 from .splits import Cohort
 
 MAX_TABLE_CELLS = 50_000_000  # Items times classes; beyond this no probe is fitted
 
-# %% ../../nbs/core/peers.ipynb #3dd9d048
+# %% ../../nbs/core/peers.ipynb #441d1f67
 def _forecast(logits: np.ndarray, labels: np.ndarray, flags: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     "From logits to the probability of each label. However sure the view is, the share of exceptions remains."
     n_classes, weights = logits.shape[1], class_weights(labels, np.ones(len(labels)))
@@ -68,9 +68,9 @@ def linear_scores(
         if sparse.issparse(rows):  # To lack every telling word is to be near the boundary, not beyond it
             depth = np.where(rows.getnnz(1) > 0, depth, depth.clip(-0.25, 0.25))
         graded = expit(steepness * depth)
-        return 0.8 * (logits.argmax(1) != labels) + 0.2 * graded if known else graded
+        return TAU * (logits.argmax(1) != labels) + (1 - TAU) * graded if known else graded
 
-    forecast = _forecast(logits[sample], labels[sample], (values(rows, logits, labels)[sample] >= 0.8) & (not known))
+    forecast = _forecast(logits[sample], labels[sample], (values(rows, logits, labels)[sample] >= TAU) & (not known))
 
     def scores(rows: Matrix, logits: np.ndarray, items: Items, valid: BiasScores | None = None) -> BiasScores:
         guesses, probs = torch.from_numpy(logits.argmax(1)), torch.from_numpy(forecast(logits))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['shift_and_mirror', 'CifarData', 'corrupted_cifar10']
 
-# %% ../../nbs/data/cifar.ipynb #b03f9f9f
+# %% ../../nbs/data/cifar.ipynb #40421f46
 import os
 import tarfile
 from functools import partial
@@ -21,10 +21,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..core.checks import check_range
-from .biased import BiasedData, Split, deal_bias
-from .cache import cached_splits, stamps
-from .corruptions import VARIANTS, Corruption, corrupt, frost
-from .frost import read_frost
+from .biased import BiasedData, Split, cached_splits, deal_bias, stamps
+from .corruptions import VARIANTS, Corruption, corrupt, frost, read_frost
 
 # %% ../../nbs/data/cifar.ipynb #68115779
 _OFFICIAL, _JPEG = "cifar-10-batches-py", "cifar10-jpeg.tar.xz"

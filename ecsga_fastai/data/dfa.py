@@ -5,18 +5,17 @@
 # %% auto #0
 __all__ = ['dfa_folders']
 
-# %% ../../nbs/data/dfa.ipynb #42500411
+# %% ../../nbs/data/dfa.ipynb #df505521
 import os
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from .biased import BiasedData, Split
-from .cache import cached_splits, stamps
+from .biased import BiasedData, Split, cached_splits, stamps
 from .cifar import CifarData
 from .photos import PhotoData, find_file, image_files
-from .pictures import open_upright
+from ..readers.pictures import open_upright
 
 # %% ../../nbs/data/dfa.ipynb #c79d9b68
 def _listed(files: list[Path]) -> Split:

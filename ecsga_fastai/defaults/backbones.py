@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFAULT_ARCH', 'DEFAULT_SIZE', 'text_encoder', 'cached_rows', 'PictureModel']
 
-# %% ../../nbs/defaults/backbones.ipynb #a8434b01
+# %% ../../nbs/defaults/backbones.ipynb #be227e61
 import inspect
 import os
 from collections import deque
@@ -20,10 +20,10 @@ import torch
 from torch import Tensor
 
 from ..core.cache import FeatureCache, Rows, digest
-from ..data.folders import why_unreadable
-from ..data.pictures import PictureReader
 from .encoders import Backbone, MeanPooled, Tokens
-from ..plumbing.progress import progress
+from ..readers.folders import why_unreadable
+from ..readers.pictures import PictureReader
+from ..runs.progress import progress
 from ..views.layers import Layers
 from ..views.naming import Scenes, imagenet_scenes
 from ..views.passes import RowStore, model_digest, picture_rows

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TRAVELLERS', 'exported']
 
-# %% ../../nbs/defaults/export.ipynb #c2f631a4
+# %% ../../nbs/defaults/export.ipynb #7464d6cd
 import inspect
 import sys
 from dataclasses import dataclass
@@ -18,8 +18,8 @@ from typing import Any
 import cloudpickle
 from fastai.learner import Learner
 
-from ..data import cells, pictures
 from . import encoders
+from ..readers import cells, pictures
 
 TRAVELLERS = {module.__name__ for module in (encoders, cells, pictures)}
 # Dataclasses look their module up while they are being made. Afterwards it is taken out of sight again.

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Choices', 'Setup', 'make_setup']
 
-# %% ../../nbs/defaults/learners.ipynb #a7376f34
+# %% ../../nbs/defaults/learners.ipynb #6cd5d06d
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,14 +22,14 @@ from fastai.learner import Learner
 from fastai.losses import CrossEntropyLossFlat
 from torch import Tensor, nn
 
+from ..batches.identity import path_keys
 from ..core.cache import FeatureCache, Rows, digest
 from ..core.items import Contents, Items
-from ..data.cells import Categories
-from ..data.userdata import UserData, check_classes
 from . import encoders
 from .backbones import DEFAULT_ARCH, PictureModel, cached_rows, text_encoder
-from ..plumbing.identity import path_keys
-from ..plumbing.progress import FitProgress
+from ..readers.cells import Categories
+from ..readers.userdata import UserData, check_classes
+from ..runs.progress import FitProgress
 from ..tensors import Origin, TensorSet, fused_adam, loaders_of
 from ..views.passes import RowStore, model_digest
 

@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['BalancedCallback']
 
-# %% ../../nbs/methods/balanced.ipynb #9d259840
+# %% ../../nbs/methods/balanced.ipynb #8b60cd7e
 from torch import Tensor
 
-from ..plumbing.base import ReweightCallback
-from ..plumbing.losses import Batch
+from ..batches.losses import Batch
+from ..callback.base import ReweightCallback
 
 # %% ../../nbs/methods/balanced.ipynb #ae957280
 class BalancedCallback(ReweightCallback):

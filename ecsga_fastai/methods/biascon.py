@@ -5,19 +5,19 @@
 # %% auto #0
 __all__ = ['bias_contrast', 'draw_weights', 'BiasConCallback']
 
-# %% ../../nbs/methods/biascon.ipynb #08c20d71
+# %% ../../nbs/methods/biascon.ipynb #eade9b4a
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from ..core.attributes import attribute_codes, group_codes
+from ..batches.losses import Batch
+from ..callback.base import ReweightCallback
 from ..core.checks import check_count, check_range
-from ..plumbing.base import ReweightCallback
-from ..plumbing.extensions import second_stream
-from ..plumbing.features import checked_head, run_tapped
-from ..plumbing.losses import Batch
+from ..core.groups import attribute_codes, group_codes
+from .base import second_stream
+from ..networks.features import checked_head, run_tapped
 
 # %% ../../nbs/methods/biascon.ipynb #30cb3bd4
 def bias_contrast(h: Tensor, y: Tensor, bias: Tensor, temperature: float = 0.07) -> Tensor:
@@ -34,7 +34,7 @@ def draw_weights(labels: Tensor, bias: Tensor, cap: float) -> Tensor:
     weights = labels.bincount()[labels] / groups.bincount()[groups]
     return weights.clamp(max=cap * weights.min())
 
-# %% ../../nbs/methods/biascon.ipynb #d472b040
+# %% ../../nbs/methods/biascon.ipynb #31638936
 class BiasConCallback(ReweightCallback):
     "Bias-contrastive learning (Hong and Yang, NeurIPS 2021)."
 
@@ -69,7 +69,7 @@ class BiasConCallback(ReweightCallback):
 
     def batch_loss(self, batch: Batch) -> Tensor:
         idx, inputs = next(self._stream)
-        contrast = bias_contrast(run_tapped(self.learn.model, inputs)[0], self._labels[idx], self._bias[idx])
+        contrast = bias_contrast(run_tapped(self.learn.model, inputs)[0], self.device_labels[idx], self._bias[idx])
         return self.ce_weight * batch.losses.mean() + contrast
 
     def after_fit(self) -> None:

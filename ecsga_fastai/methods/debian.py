@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['side_weights', 'discovery_loss', 'DebiANCallback']
 
-# %% ../../nbs/methods/debian.ipynb #a019c1bc
+# %% ../../nbs/methods/debian.ipynb #06cc2172
 import torch
 from torch import Tensor
 
-from ..plumbing.extensions import PartnerCallback, second_stream
-from ..plumbing.losses import Batch, class_logits, output_of
-from ..plumbing.state import evaluating
+from ..batches.losses import Batch, class_logits, output_of
+from .base import PartnerCallback, second_stream
+from ..runs.state import evaluating
 
 # %% ../../nbs/methods/debian.ipynb #a8d4a96f
 _TINY = 1e-6
@@ -36,7 +36,7 @@ def discovery_loss(d: Tensor, p: Tensor, y: Tensor, n_classes: int) -> Tensor:
     each, present = -(_TINY + gap.abs()).log() - (_TINY + balance.clamp(min=0)).log(), count > 0.5
     return (each * present).sum() / present.sum()
 
-# %% ../../nbs/methods/debian.ipynb #68dc5a03
+# %% ../../nbs/methods/debian.ipynb #b7f32df4
 class DebiANCallback(PartnerCallback):
     "Debiasing Alternate Networks (Li et al., ECCV 2022)."
 
@@ -52,7 +52,10 @@ class DebiANCallback(PartnerCallback):
 
     def batch_loss(self, batch: Batch) -> Tensor:
         (idx, inputs), n_classes = next(self._stream), self.task.n_classes
-        y, own_p = self._labels[idx], batch.log_p.exp()  # Read here, or the batch would keep a loss with no gradient
+        y, own_p = (
+            self.device_labels[idx],
+            batch.log_p.exp(),
+        )  # Read here, or the batch would keep a loss with no gradient
         with evaluating(self.learn.model, self.twin.model):
             weights = side_weights(self._membership(self.learn.xb, batch.y), own_p, batch.y, n_classes)
             p = class_logits(output_of(self.learn.model(*inputs))).softmax(1).gather(1, y[:, None])[:, 0]

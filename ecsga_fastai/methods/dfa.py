@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = ['DFAModel', 'DFACallback']
 
-# %% ../../nbs/methods/dfa.ipynb #26b876e7
+# %% ../../nbs/methods/dfa.ipynb #b98cf146
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..batches.losses import Batch, output_of
 from ..core.checks import check_range
+from .base import FeaturesCallback
 from .lff import Difficulty, gce
-from ..plumbing.extensions import FeaturesCallback
-from ..plumbing.features import find_head, replace_head
-from ..plumbing.losses import Batch, output_of
+from ..networks.features import find_head, replace_head
 
 # %% ../../nbs/methods/dfa.ipynb #0f000da1
 class DFAModel(nn.Module):
@@ -34,7 +34,7 @@ class DFAModel(nn.Module):
     def forward(self, *inputs: Any) -> Tensor:
         return self.head(torch.cat([output_of(encoder(*inputs)) for encoder in (self.intrinsic, self.bias)], 1))
 
-# %% ../../nbs/methods/dfa.ipynb #927bac37
+# %% ../../nbs/methods/dfa.ipynb #1d83a66a
 class DFACallback(FeaturesCallback):
     "Trains a `DFAModel` (Lee et al., NeurIPS 2021)."
 
@@ -64,7 +64,7 @@ class DFACallback(FeaturesCallback):
 
     def prepare(self) -> None:
         super().prepare()
-        self.difficulty = Difficulty(self._labels, 0.7)
+        self.difficulty = Difficulty(self.device_labels, 0.7)
 
     def _views(self, batch: Batch, u: Tensor, v: Tensor, rows: Tensor) -> tuple[Batch, Batch]:
         "What the two heads make of each `u` joined to the `v` of the sample at `rows`."

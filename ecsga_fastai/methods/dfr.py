@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['balanced_rows', 'sparse_layer', 'refit_head']
 
-# %% ../../nbs/methods/dfr.ipynb #59ecf7a4
+# %% ../../nbs/methods/dfr.ipynb #a4f4f4b5
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,12 @@ import torch
 from fastai.learner import Learner
 from torch import Tensor
 
-from ..core.attributes import attribute_codes, group_codes
-from ..core.plans import halve
-from ..plumbing.features import find_head, read_features
-from ..plumbing.identity import read_items
-from ..plumbing.loaders import check_loader, valid_loader
-from ..plumbing.passes import Source
-from ..plumbing.ranks import check_one_process
+from ..batches.identity import read_items
+from ..batches.loaders import check_loader, halve, valid_loader
+from ..core.groups import attribute_codes, group_codes
+from ..networks.features import find_head, read_features
+from ..networks.passes import Source
+from ..runs.state import check_one_process
 
 # %% ../../nbs/methods/dfr.ipynb #ca97cb1f
 def balanced_rows(groups: Tensor) -> Tensor:

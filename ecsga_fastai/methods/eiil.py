@@ -5,17 +5,16 @@
 # %% auto #0
 __all__ = ['scale_slopes', 'eiil_scores']
 
-# %% ../../nbs/methods/eiil.ipynb #61d6d109
+# %% ../../nbs/methods/eiil.ipynb #61725e10
 import torch
 from fastai.learner import Learner
 from torch import Tensor
 
 from ..core.scores import BiasScores
-from ..plumbing.passes import diverged
-from ..plumbing.state import evaluating, kept_rng
-from ..plumbing.task import inspect_learner
+from ..networks.passes import DivergedError, inspect_learner
+from ..runs.state import evaluating, kept_rng
 
-# %% ../../nbs/methods/eiil.ipynb #675e9f2f
+# %% ../../nbs/methods/eiil.ipynb #56da736e
 def scale_slopes(logits: Tensor, y: Tensor) -> Tensor:
     "The derivative of each cross-entropy in a common factor on the logits, at 1."
     return (logits.softmax(1) * (logits - logits.gather(1, y[:, None]))).sum(1)
@@ -31,7 +30,7 @@ def eiil_scores(reference: Learner) -> BiasScores:
                 train.logits(reference.model(*inputs), inputs, target), target.reshape(-1).long()
             ).cpu()
     if not slopes.isfinite().all():
-        raise diverged()
+        raise DivergedError()
     if len((slopes > 0).unique()) < 2:
         raise ValueError("All items fall into one environment. Train the reference model for fewer epochs.")
     return BiasScores(slopes > 0, items=train.items)

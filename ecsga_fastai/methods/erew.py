@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['ERewCallback']
 
-# %% ../../nbs/methods/erew.ipynb #d06c7ef8
+# %% ../../nbs/methods/erew.ipynb #28f9708b
 from typing import Any
 
 from torch import Tensor
 
+from ..batches.losses import Batch
+from ..callback.base import ReweightCallback
 from ..core.scores import as_scores
-from ..plumbing.base import ReweightCallback
-from ..plumbing.losses import Batch
 
 # %% ../../nbs/methods/erew.ipynb #68d91c51
 class ERewCallback(ReweightCallback):

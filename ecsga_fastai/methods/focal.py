@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['FocalCallback']
 
-# %% ../../nbs/methods/focal.ipynb #ff59899d
+# %% ../../nbs/methods/focal.ipynb #3bd50338
 from torch import Tensor
 
+from ..batches.losses import Batch
+from ..callback.base import ReweightCallback
 from ..core.checks import check_range
-from ..plumbing.base import ReweightCallback
-from ..plumbing.losses import Batch
 
 # %% ../../nbs/methods/focal.ipynb #b554c7ce
 class FocalCallback(ReweightCallback):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['cluster_class', 'george_clusters']
 
-# %% ../../nbs/methods/george.ipynb #18ca290c
+# %% ../../nbs/methods/george.ipynb #f8b1f621
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,8 @@ from fastai.learner import Learner
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
-from ..plumbing.features import read_features
-from ..plumbing.task import inspect_learner
+from ..networks.features import read_features
+from ..networks.passes import inspect_learner
 
 # %% ../../nbs/methods/george.ipynb #5e5517a1
 _SAMPLE, _MIN_PIECE = 2000, 25

@@ -5,16 +5,16 @@
 # %% auto #0
 __all__ = ['GroupDROCallback']
 
-# %% ../../nbs/methods/groupdro.ipynb #065fa775
+# %% ../../nbs/methods/groupdro.ipynb #44945312
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.attributes import attribute_codes, group_codes
+from ..batches.losses import Batch
+from ..callback.base import ReweightCallback
 from ..core.checks import check_range
-from ..plumbing.base import ReweightCallback
-from ..plumbing.losses import Batch
+from ..core.groups import attribute_codes, group_codes
 
 # %% ../../nbs/methods/groupdro.ipynb #eef14084
 class GroupDROCallback(ReweightCallback):

@@ -5,30 +5,29 @@
 # %% auto #0
 __all__ = ['error_scores', 'JTTCallback']
 
-# %% ../../nbs/methods/jtt.ipynb #af595ee8
+# %% ../../nbs/methods/jtt.ipynb #7bd9f627
 from typing import Any
 
 import torch
 from fastai.learner import Learner
 from torch import Tensor
 
+from ..batches.loaders import cut
+from ..batches.losses import Batch
 from ..callback.flags import FlagsCallback
 from ..core.checks import check_count
-from ..core.plans import cut
-from ..core.scores import BiasScores
-from ..plumbing.losses import Batch
-from ..plumbing.passes import read_models
-from ..plumbing.ranks import bare_model
-from ..plumbing.task import inspect_learner
+from ..core.scores import TAU, BiasScores
+from ..networks.passes import clean_preds, inspect_learner
+from ..runs.state import bare_model
 
-# %% ../../nbs/methods/jtt.ipynb #b60fdbf4
+# %% ../../nbs/methods/jtt.ipynb #080676fb
 def error_scores(reference: Learner) -> BiasScores:
     "1 for each training item that the briefly trained `reference` gets wrong, else 0."
     task = inspect_learner(reference)
-    top = read_models(reference, task.train, [bare_model(reference.model)], task.n_classes).top
+    top = clean_preds(reference, task.train, [bare_model(reference.model)], task.n_classes).top
     return BiasScores(top != task.train.items.labels, items=task.train.items, predicted=top)
 
-# %% ../../nbs/methods/jtt.ipynb #097fb87e
+# %% ../../nbs/methods/jtt.ipynb #4188b9a1
 class JTTCallback(FlagsCallback):
     "Shows the flagged items more often (JTT, Liu et al., ICML 2021)."
 
@@ -37,7 +36,7 @@ class JTTCallback(FlagsCallback):
         scores: Any = None,  # From `error_scores`; or as for `GradientAlignmentCallback`
         *,
         repeats: int | None = None,  # How often a flagged item counts; None makes them as many as the rest
-        tau: float = 0.8,
+        tau: float = TAU,
     ) -> None:
         super().__init__(scores, tau)
         self.repeats = None if repeats is None else check_count("repeats", repeats)

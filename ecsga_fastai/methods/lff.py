@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['gce', 'Difficulty', 'LfFCallback']
 
-# %% ../../nbs/methods/lff.ipynb #fc4b2438
+# %% ../../nbs/methods/lff.ipynb #6e273e39
 import torch
 from torch import Tensor
 
+from ..batches.losses import Batch
 from ..core.checks import check_range
-from ..plumbing.extensions import PartnerCallback
-from ..plumbing.losses import Batch
+from .base import PartnerCallback
 
 # %% ../../nbs/methods/lff.ipynb #4e1c3901
 def gce(batch: Batch, q: float) -> Tensor:
@@ -38,7 +38,7 @@ class Difficulty:
         e_b, e_d = self.means[:, idx] / largest[:, self.labels[idx]].clamp(min=1e-30)
         return e_b / (e_b + e_d + 1e-8)
 
-# %% ../../nbs/methods/lff.ipynb #d9105811
+# %% ../../nbs/methods/lff.ipynb #d634435e
 class LfFCallback(PartnerCallback):
     "Learning from Failure (Nam et al., NeurIPS 2020)."
 
@@ -51,11 +51,11 @@ class LfFCallback(PartnerCallback):
         self.q, self.momentum = check_range("q", q, 0, 1, "(]"), check_range("momentum", momentum, 0, 1, "[)")
 
     def start(self) -> None:
-        self.difficulty = Difficulty(self._labels, self.momentum)
+        self.difficulty = Difficulty(self.device_labels, self.momentum)
 
     def prepare(self) -> None:
         super().prepare()
-        if not torch.equal(self.difficulty.labels, self._labels):
+        if not torch.equal(self.difficulty.labels, self.device_labels):
             self.start()
 
     def batch_loss(self, batch: Batch) -> Tensor:

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['true_flags']
 
-# %% ../../nbs/methods/oracle.ipynb #0e4b4cb8
+# %% ../../nbs/methods/oracle.ipynb #93125c11
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.attributes import attribute_codes, check_length
+from ..core.groups import attribute_codes, check_length
 
 # %% ../../nbs/methods/oracle.ipynb #815a1b7f
 def true_flags(

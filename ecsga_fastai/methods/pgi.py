@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = ['invariance_penalty', 'PGICallback']
 
-# %% ../../nbs/methods/pgi.ipynb #b373d13e
+# %% ../../nbs/methods/pgi.ipynb #3e356e6c
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..batches.losses import Batch, class_logits
 from ..core.checks import check_range
+from ..core.scores import TAU
+from .base import FeaturesCallback
 from .rew import RewCallback
-from ..plumbing.extensions import FeaturesCallback
-from ..plumbing.losses import Batch, class_logits
 
 # %% ../../nbs/methods/pgi.ipynb #2aff73fd
 def invariance_penalty(probs: Tensor, y: Tensor, hard: Tensor) -> Tensor:
@@ -26,7 +27,7 @@ def invariance_penalty(probs: Tensor, y: Tensor, hard: Tensor) -> Tensor:
     easy_mean, hard_mean = (sums / counts.clamp(min=1)).clamp(min=1e-12).unbind(1)
     return ((hard_mean * (hard_mean / easy_mean).log()).mean(1) * (counts > 0).all(1)[:, 0]).sum()
 
-# %% ../../nbs/methods/pgi.ipynb #ad0b0624
+# %% ../../nbs/methods/pgi.ipynb #7e875c7a
 class PGICallback(FeaturesCallback, RewCallback):
     "Predictive group invariance (Ahmed et al., ICLR 2021)."
 
@@ -36,7 +37,7 @@ class PGICallback(FeaturesCallback, RewCallback):
         *,
         strength: float = 50.0,
         ramp: float = 1 / 6,  # The share of the fit over which the penalty rises from 0 to `strength`
-        tau: float = 0.8,
+        tau: float = TAU,
     ) -> None:
         super().__init__(scores, 1.0, tau)
         self.strength, self.ramp = (
@@ -48,4 +49,4 @@ class PGICallback(FeaturesCallback, RewCallback):
         offset = None if self.head.bias is None else self.head.bias.detach()
         probs = class_logits(F.linear(self.tap.features, self.head.weight.detach(), offset).float()).softmax(1)
         weight = self.strength * min(1.0, self.learn.pct_train / self.ramp)
-        return super().batch_loss(batch) + weight * invariance_penalty(probs, batch.y, self._flags[batch.idx])
+        return super().batch_loss(batch) + weight * invariance_penalty(probs, batch.y, self.device_flags[batch.idx])

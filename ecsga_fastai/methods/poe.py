@@ -5,15 +5,15 @@
 # %% auto #0
 __all__ = ['PoECallback']
 
-# %% ../../nbs/methods/poe.ipynb #70f6c564
+# %% ../../nbs/methods/poe.ipynb #c94682e1
 from typing import Any
 
 from torch import Tensor
 
+from ..batches.losses import Batch
+from ..callback.base import ReweightCallback
 from ..core.checks import check_range
 from ..core.scores import as_scores
-from ..plumbing.base import ReweightCallback
-from ..plumbing.losses import Batch
 
 # %% ../../nbs/methods/poe.ipynb #7d39733e
 class PoECallback(ReweightCallback):

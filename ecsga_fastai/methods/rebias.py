@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['hsic', 'local_net', 'ReBiasCallback']
 
-# %% ../../nbs/methods/rebias.ipynb #49909638
+# %% ../../nbs/methods/rebias.ipynb #a468617a
 import torch
 from torch import Tensor, nn
 
+from ..batches.losses import Batch
 from ..core.checks import check_range
-from ..plumbing.extensions import FeaturesCallback
-from ..plumbing.features import find_head, run_tapped
-from ..plumbing.losses import Batch
+from .base import FeaturesCallback
+from ..networks.features import find_head, run_tapped
 
 # %% ../../nbs/methods/rebias.ipynb #a752c419
 def _kernel(h: Tensor, sigma: float | None) -> Tensor:

@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = ['RewCallback']
 
-# %% ../../nbs/methods/rew.ipynb #693aca8f
+# %% ../../nbs/methods/rew.ipynb #e977ef19
 from typing import Any
 
 from torch import Tensor
 
+from ..batches.losses import Batch
 from ..callback.flags import FlagsCallback
 from ..core.alignment import default_gamma
 from ..core.checks import check_range
-from ..plumbing.losses import Batch
+from ..core.scores import TAU
 
-# %% ../../nbs/methods/rew.ipynb #164ea9a5
+# %% ../../nbs/methods/rew.ipynb #ea62303d
 class RewCallback(FlagsCallback):
     "Weights flagged and unflagged samples by their numbers."
 
@@ -24,13 +25,13 @@ class RewCallback(FlagsCallback):
         scores: Any = None,  # As for `GradientAlignmentCallback`
         gamma: float
         | None = None,  # How much more the flagged samples weigh in all; None is 1 for two classes, 1.6 for ten
-        tau: float = 0.8,
+        tau: float = TAU,
     ) -> None:
         super().__init__(scores, tau)
         self.gamma = None if gamma is None else check_range("gamma", gamma, 0)
 
     def weights(self, batch: Batch) -> Tensor:
-        self._share = self.ranks.mean(self._flags[batch.idx].float())
+        self._share = self.ranks.mean(self.device_flags[batch.idx].float())
         return super().weights(batch)
 
     def ratio(self, contributions: Tensor) -> Tensor:

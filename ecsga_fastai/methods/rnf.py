@@ -5,20 +5,19 @@
 # %% auto #0
 __all__ = ['draw_partners', 'neutral_loss', 'neutralise_head']
 
-# %% ../../nbs/methods/rnf.ipynb #5abd21bf
+# %% ../../nbs/methods/rnf.ipynb #a7f29faf
 from typing import Any
 
 import torch
 from fastai.learner import Learner
 from torch import Tensor, nn
 
-from ..core.attributes import attribute_codes, group_codes
+from ..batches.losses import class_logits
 from ..core.checks import check_count, check_range
-from ..plumbing.features import find_head, read_features, replace_head
-from ..plumbing.losses import class_logits
-from ..plumbing.passes import device_of
-from ..plumbing.ranks import check_one_process
-from ..plumbing.task import inspect_learner
+from ..core.groups import attribute_codes, group_codes
+from ..networks.features import find_head, read_features, replace_head
+from ..networks.passes import device_of, inspect_learner
+from ..runs.state import check_one_process
 
 # %% ../../nbs/methods/rnf.ipynb #11855c66
 def draw_partners(labels: Tensor, bias: Tensor) -> Tensor:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SCORERS', 'ablation_scores']
 
-# %% ../../nbs/methods/scorers.ipynb #a8258562
+# %% ../../nbs/methods/scorers.ipynb #7013b1df
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,13 +13,12 @@ import torch
 from fastai.learner import Learner
 from torch import Tensor
 
-from ..auto.workbench import Workbench
-from ..callback.peers import PeerPickingCallback
+from ..auto.clones import Cloner
+from ..callback.peers import PeerPickingCallback, class_maxima
 from ..core.checks import check_count
-from ..core.picking import class_maxima
 from ..core.scores import BiasScores
 
-# %% ../../nbs/methods/scorers.ipynb #2065e96e
+# %% ../../nbs/methods/scorers.ipynb #b59a0aa9
 SCORERS = {
     "vanilla": ("plain", "last"),
     "early-stop": ("plain", "early"),
@@ -46,12 +45,12 @@ class _Scorer(PeerPickingCallback):
 
     def finish_epoch(self) -> None:
         super().finish_epoch()
-        last = BiasScores(1 - self.ensemble.tallies["train"].latest.mean(1), items=self.task.train.items, n_passes=1)
+        last = BiasScores(1 - self.ensemble.running["train"].latest.mean(1), items=self.task.train.items, n_passes=1)
         self.readings |= {"mean": self.scores, "last": last} | (
             {"early": last} if self.epochs_done == self._early else {}
         )
 
-# %% ../../nbs/methods/scorers.ipynb #8e4d2a61
+# %% ../../nbs/methods/scorers.ipynb #79698214
 def ablation_scores(
     learn: Learner,
     n_epoch: int,
@@ -66,8 +65,8 @@ def ablation_scores(
         raise ValueError(f"There is no scorer {unknown[0]!r}. Choose from {', '.join(SCORERS)}.")
     if (early := max(1, round(0.42 * n_epoch)) if early is None else check_count("early", early)) > n_epoch:
         raise ValueError(f"`early` is {early}, but there are only {n_epoch} epochs.")
-    bench, runs = Workbench.of(learn), {SCORERS[name][0]: _Scorer(SCORERS[name][0], early) for name in names}
+    cloner, runs = Cloner.of(learn), {SCORERS[name][0]: _Scorer(SCORERS[name][0], early) for name in names}
     for training, scorer in runs.items():
-        with bench.copy(f"Scoring ({training})", scorer) as side:
-            side.fit(n_epoch, bench.rate(lr))
+        with cloner.clone(f"Scoring ({training})", scorer) as clone:
+            clone.fit(n_epoch, cloner.rate(lr))
     return {name: runs[SCORERS[name][0]].readings[SCORERS[name][1]] for name in names}

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['SpectralDecouplingCallback']
 
-# %% ../../nbs/methods/sd.ipynb #3157581b
+# %% ../../nbs/methods/sd.ipynb #3bd50338
 from torch import Tensor
 
+from ..batches.losses import Batch
+from ..callback.base import ReweightCallback
 from ..core.checks import check_range
-from ..plumbing.base import ReweightCallback
-from ..plumbing.losses import Batch
 
 # %% ../../nbs/methods/sd.ipynb #a411918b
 class SpectralDecouplingCallback(ReweightCallback):

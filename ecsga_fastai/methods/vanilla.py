@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = ['plain_copy']
 
-# %% ../../nbs/methods/vanilla.ipynb #acb372a2
+# %% ../../nbs/methods/vanilla.ipynb #24f8e204
 from typing import Any
 
 from fastai.learner import Learner
 
-from ..auto.workbench import Workbench
+from ..auto.clones import Cloner
 from ..core.checks import check_count
-from ..plumbing.copies import side_learner
-from ..plumbing.ranks import check_one_process
+from ..networks.copies import learner_like
+from ..runs.state import check_one_process
 
-# %% ../../nbs/methods/vanilla.ipynb #7aff4cf1
+# %% ../../nbs/methods/vanilla.ipynb #f3bb9317
 def plain_copy(
     learn: Learner,
     n_epoch: int,
@@ -23,7 +23,7 @@ def plain_copy(
 ) -> Learner:
     "A copy of `learn` after plain training."
     check_one_process(learn, "`plain_copy`")
-    n_epoch, bench = check_count("n_epoch", n_epoch), Workbench.of(learn)
-    with bench.copy("Plain training") as side:
-        side.fit(n_epoch, bench.rate(lr))
-    return side_learner(learn, side.model, default_cbs=True)
+    n_epoch, cloner = check_count("n_epoch", n_epoch), Cloner.of(learn)
+    with cloner.clone("Plain training") as clone:
+        clone.fit(n_epoch, cloner.rate(lr))
+    return learner_like(learn, clone.model, default_cbs=True)

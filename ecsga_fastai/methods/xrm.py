@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['flipped', 'xrm_scores']
 
-# %% ../../nbs/methods/xrm.ipynb #16d7cbf4
+# %% ../../nbs/methods/xrm.ipynb #42fdf2ab
 from collections.abc import Sequence
 from itertools import product
 from typing import Any
@@ -15,14 +15,14 @@ import torch.nn.functional as F
 from fastai.learner import Learner
 from torch import Tensor
 
-from ..auto.workbench import Workbench
+from ..auto.clones import Cloner
+from ..batches.losses import Batch
 from ..core.checks import check_count
 from ..core.scores import BiasScores
-from ..plumbing.extensions import PartnerCallback
-from ..plumbing.losses import Batch
-from ..plumbing.passes import read_models
+from .base import PartnerCallback
+from ..networks.passes import clean_preds
 
-# %% ../../nbs/methods/xrm.ipynb #e24aef92
+# %% ../../nbs/methods/xrm.ipynb #2141d0f6
 def flipped(labels: Tensor, held_out: Tensor, luck: Tensor) -> Tensor:
     "The new labels, given each item's held-out probabilities and a uniform draw."
     (p, guesses), n_classes = held_out.max(1), held_out.shape[1]
@@ -55,7 +55,7 @@ class _Twins(PartnerCallback):
             return
         task, now = self.task, self.labels.cpu()
         a, b = (
-            read_models(self.learn, task.train, [m], task.n_classes).top for m in (self.learn.model, self.twin.model)
+            clean_preds(self.learn, task.train, [m], task.n_classes).top for m in (self.learn.model, self.twin.model)
         )
         labels = task.train.items.labels
         whole = bool((2 * now.bincount(minlength=task.n_classes) >= labels.bincount(minlength=task.n_classes)).all())
@@ -71,9 +71,9 @@ def xrm_scores(
     lr: Any = None,  # The middle of the rates that are tried; the learner's if None
 ) -> BiasScores:
     "1 for each training item that either twin gets wrong, under the best of 27 settings."
-    n_epoch, bench, runs = check_count("n_epoch", n_epoch), Workbench.of(learn), []
+    n_epoch, cloner, runs = check_count("n_epoch", n_epoch), Cloner.of(learn), []
     for factor, decay in product((0.1, 1, 10), (0, 1, 10)):
-        with bench.copy("Trying XRM", twins := _Twins([-(-n_epoch // part) for part in (10, 3, 1)])) as side:
-            side.fit(n_epoch, factor * bench.rate(lr), wd=decay)
+        with cloner.clone("Trying XRM", twins := _Twins([-(-n_epoch // part) for part in (10, 3, 1)])) as clone:
+            clone.fit(n_epoch, factor * cloner.rate(lr), wd=decay)
         runs += twins.runs
     return max(runs, key=lambda run: run[0])[1]

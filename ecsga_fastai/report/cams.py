@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['activation_maps', 'plot_cams']
 
-# %% ../../nbs/report/cams.ipynb #aaf9acd5
+# %% ../../nbs/report/cams.ipynb #32cd8d83
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,12 +17,12 @@ from matplotlib.figure import Figure
 from PIL import Image
 from torch import Tensor, nn
 
-from ..plumbing.loaders import clean_batches
-from ..plumbing.losses import class_logits, output_of
-from ..plumbing.passes import split_batch
-from ..plumbing.state import evaluating, kept_rng
+from ..batches.loaders import clean_batches
+from ..batches.losses import class_logits, output_of
+from ..networks.passes import split_batch
 from .drawing import figure, picture_grid
 from .samples import THUMBNAIL, as_picture
+from ..runs.state import evaluating, kept_rng
 
 # %% ../../nbs/report/cams.ipynb #8cab265f
 def activation_maps(model: nn.Module, inputs: list[Any], labels: Tensor) -> Tensor:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_CLASSES_SHOWN', 'BiasInterpretation']
 
-# %% ../../nbs/report/interpret.ipynb #2a1ac1d1
+# %% ../../nbs/report/interpret.ipynb #faa0de73
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,14 @@ import pandas as pd
 from fastai.data.core import DataLoaders
 from matplotlib.figure import Figure
 
+from ..batches.identity import read_items
 from ..core.checks import check_count
-from ..core.scores import as_scores
-from ..plumbing.identity import read_items
+from ..core.scores import TAU, as_scores
 from .clues import find_clues
 from .drawing import ALIGNED, CONFLICTING, figure, heat_map, picture_grid, short
 from .samples import extremes, samples_of
 
-# %% ../../nbs/report/interpret.ipynb #9fa345bb
+# %% ../../nbs/report/interpret.ipynb #0f33e8b6
 MAX_CLASSES_SHOWN = 20
 
 
@@ -31,7 +31,7 @@ class BiasInterpretation:
         self,
         dls: DataLoaders,
         scores: Any,  # `BiasScores`, or anything else that `GradientAlignmentCallback` takes
-        tau: float = 0.8,
+        tau: float = TAU,
     ) -> None:
         self.scores, self.tau = as_scores(scores).aligned_to(read_items(dls.train, dls)), tau
         self._samples, self._table = samples_of(dls.train_ds), self.scores.to_df(tau)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['THUMBNAIL', 'Samples', 'as_picture', 'samples_of', 'extremes']
 
-# %% ../../nbs/report/samples.ipynb #a65ee4bf
+# %% ../../nbs/report/samples.ipynb #5ea18813
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -16,10 +16,10 @@ import torch
 from PIL import Image, ImageOps
 from torch import Tensor
 
+from ..batches.contents import contents_of
 from ..core.scores import TAU, BiasScores
-from ..data.pictures import open_upright
-from ..plumbing.contents import contents_of
-from ..plumbing.state import kept_rng
+from ..readers.pictures import open_upright
+from ..runs.state import kept_rng
 from ..tensors import TensorSet
 
 # %% ../../nbs/report/samples.ipynb #bb52f384

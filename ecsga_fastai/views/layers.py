@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['as_maps', 'Layers']
 
-# %% ../../nbs/views/layers.ipynb #c8732d85
+# %% ../../nbs/views/layers.ipynb #113659a7
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -15,8 +15,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..plumbing.adapters import tensors_in
-from ..plumbing.copies import NORM_LAYERS
+from ..networks.copies import NORM_LAYERS
+from ..networks.passes import tensors_in
 
 # %% ../../nbs/views/layers.ipynb #03167c93
 def _first_tensor(value: Any) -> Tensor | None:
