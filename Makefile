@@ -8,8 +8,8 @@ CIFAR := --rho 0.95 --bs 64 --epochs 12
 CIFAR_PART := $(CIFAR) --train-size 8000 --test-size 2000
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint drift notebooks pytest export bench bench-slow bench-paper bench-speed bench-safety bench-accuracy \
-	bench-compare
+.PHONY: demo test lint drift notebooks pytest export tables docs bench bench-slow bench-real bench-paper bench-speed \
+	bench-safety bench-accuracy bench-compare
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -20,6 +20,10 @@ $(BIN)/python:
 
 .venv/installed-dev: settings.ini | $(BIN)/python
 	$(BIN)/python -m pip install -e '.[dev]'
+	touch $@ .venv/installed
+
+.venv/installed-bench: settings.ini | $(BIN)/python
+	$(BIN)/python -m pip install -e '.[bench]'
 	touch $@ .venv/installed
 
 demo: .venv/installed
@@ -39,8 +43,9 @@ drift: .venv/installed-dev
 	&& (cd "$$copy" && nbdev-export) && diff -ru -x __pycache__ ecsga_fastai "$$copy/ecsga_fastai" \
 	|| { echo "The package differs from the notebooks. Run 'make export'."; exit 1; }
 
+# pytest runs the tutorials that need data, and skips them without it.
 notebooks: .venv/installed-dev
-	ECSGA_SMALL=1 OMP_NUM_THREADS=1 MPLBACKEND=Agg $(BIN)/nbdev-test --n-workers 0
+	ECSGA_SMALL=1 OMP_NUM_THREADS=1 MPLBACKEND=Agg $(BIN)/nbdev-test --n-workers 0 --skip-file-re '^[_.345]'
 
 pytest: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup
@@ -49,15 +54,25 @@ export: .venv/installed-dev
 	$(BIN)/ruff format nbs
 	$(BIN)/nbdev-export
 
-bench: bench-slow bench-paper bench-speed bench-safety bench-accuracy bench-compare
+tables: .venv/installed
+	$(BIN)/ecsga bench --show --out docs/results > docs/results/tables.md
+
+# Needs Quarto on the PATH.
+docs: .venv/installed-dev
+	$(BIN)/python docs/site/build.py
+
+bench: bench-slow bench-real bench-paper bench-speed bench-safety bench-accuracy bench-compare
 
 bench-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow
 
+bench-real: .venv/installed
+	$(BENCH) real rivals
+
 bench-paper: .venv/installed
 	$(BENCH) paper
 
-bench-speed: .venv/installed
+bench-speed: .venv/installed-bench
 	$(BENCH) speed scaling
 
 bench-safety: .venv/installed
@@ -66,7 +81,7 @@ bench-safety: .venv/installed
 bench-accuracy: .venv/installed
 	$(BENCH) accuracy
 
-bench-compare: .venv/installed
+bench-compare: .venv/installed-bench
 	$(COMPARE) cmnist --rho 0.98 0.995 --methods all --seeds 0 1 2
 	$(COMPARE) cmnist --rho 0.95 0.99 --methods vanilla lff ecs+rew ecs+ga --seeds 0 1 2
 	$(COMPARE) cmnist --rho 0.98 --methods vanilla focal george sd --epochs 60

@@ -9,6 +9,7 @@ here = Path(__file__).parent
 parser = ConfigParser()
 parser.read(here / "settings.ini", encoding="utf-8")
 settings = parser["DEFAULT"]
+extras = {key.split("_")[0]: value.split() for key, value in settings.items() if key.endswith("_requirements")}
 
 setup(
     version=settings["version"],
@@ -19,7 +20,7 @@ setup(
     license=settings["license"],
     python_requires=f">={settings['min_python']}",
     install_requires=settings["requirements"].split(),
-    extras_require={key.split("_")[0]: value.split() for key, value in settings.items() if key.endswith("_requirements")},
+    extras_require=extras,
     packages=find_packages(include=["ecsga_fastai*"]),
     package_data={"ecsga_fastai": ["py.typed", "report/*.html"]},
     entry_points={

@@ -94,3 +94,8 @@ def test_a_run_too_short_to_learn_from_clears_nothing():
         decide({"own": replace(found, trial=replace(found.trial, brief=each))}, MODEL).verdict for each in (False, True)
     ]
     assert verdicts == ["none", "unclear"]
+
+
+def test_a_fit_that_learnt_the_shortcut_upside_down_clears_nothing():
+    found = [view(learnt=0, near=0, after=(1.0, usual), **TRAINED) for usual in (0.26, 0.24)]
+    assert [decide({"own": each}, MODEL).verdict for each in found] == ["none", "unclear"]

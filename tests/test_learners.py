@@ -65,7 +65,7 @@ def third_part(ds, *cbs, loss=None):
 
 
 def lstm():
-    return nn.Sequential(nn.LSTM(4, 32, batch_first=True).requires_grad_(False), Last(32, 2))
+    return nn.Sequential(nn.LSTM(4, 128, batch_first=True).requires_grad_(False), Last(128, 2))
 
 
 LEARNERS = {

@@ -30,7 +30,7 @@ MAX_UNSETTLED = 0.2  # With more middling scores than this, trained peers have n
 MAX_ERROR_RATIO = 0.8  # A view with a fifth fewer mistakes than another is clearly more accurate
 MIN_PERFECT = 0.99  # From here on, a view's mistakes are too rare to learn from
 
-# %% ../../nbs/auto/decision.ipynb #9492bd31
+# %% ../../nbs/auto/decision.ipynb #eaae1449
 def has_learnt(model: Estimate) -> bool:
     "Is the plainly trained model better than chance?"
     return model.value >= MIN_Z * model.error
@@ -100,8 +100,9 @@ def is_cleared(found: Evidence, model: Estimate) -> bool:
         return False
     if found.trial is None:
         return found.n_flagged < 3
-    learnt = found.trial.learnt
-    hardly_learnt = learnt.value + 2 * learnt.error < MIN_LEARNT * found.n_flagged and not found.trial.brief
+    learnt, upside_down = found.trial.learnt, found.trial.debiased.unflagged < 0.5 / len(found.flagged_by_class)
+    says_nothing = found.trial.brief or upside_down  # Either way, another fit might have learnt the flagged items
+    hardly_learnt = learnt.value + 2 * learnt.error < MIN_LEARNT * found.n_flagged and not says_nothing
     # Blurred scores alone could also mean a shortcut that the peers half saw, so there has to be more.
     blurred = found.n_borderline > max(learnt.value, found.n_flagged / 2)
     return (hardly_learnt and not learnable(found)) or (blurred and (found.trial.plain.flagged >= 0.4 or hardly_learnt))

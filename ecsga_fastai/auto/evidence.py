@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['GOOD_ENOUGH', 'Finding', 'count', 'weigh', 'improve']
 
-# %% ../../nbs/auto/evidence.ipynb #1951c7e4
+# %% ../../nbs/auto/evidence.ipynb #e4ac43f6
+import math
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -37,7 +38,7 @@ from ..runs.state import kept_rng
 # exception has exactly the other class's shortcut, and a gentler recipe may do better.
 GOOD_ENOUGH = 0.85
 
-# %% ../../nbs/auto/evidence.ipynb #3bb81eda
+# %% ../../nbs/auto/evidence.ipynb #a6e83bb3
 @dataclass(frozen=True, eq=False)
 class Finding:
     "All that is known of one view."
@@ -86,10 +87,11 @@ def _finding(judge: Judge, scores: BiasScores, counts: Evidence, attempt: Attemp
     return Finding(scores, replace(counts, trial=_trial(judge, scores, counts, attempt)), attempt)
 
 
-def _too_weak_to_judge_labels(found: Finding) -> bool:
-    "Are many flags unlearnt, while the attempt misses what `suspect_labels` asks of it, but not by much?"
+def _cannot_judge_labels(found: Finding, within: float = math.inf) -> bool:
+    "Are many flags unlearnt, while the attempt misses what `suspect_labels` asks of it, by a factor `within` at most?"
     trial, allowed = cast(Trial, found.evidence.trial), MAX_CONFUSION * (len(found.evidence.flagged_by_class) - 1)
-    return 2 * trial.learnt.value < found.evidence.n_flagged and allowed < 1 - trial.debiased.unflagged < 3 * allowed
+    missed = allowed < 1 - trial.debiased.unflagged < within * allowed
+    return missed and 2 * trial.learnt.value < found.evidence.n_flagged
 
 
 def weigh(judge: Judge, scores: BiasScores, counts: Evidence, model: Estimate, insist: bool = False) -> Finding:
@@ -103,11 +105,13 @@ def weigh(judge: Judge, scores: BiasScores, counts: Evidence, model: Estimate, i
         return Finding(scores, counts)
     found = _finding(judge, scores, counts, attempt := judge.attempt(scores, quick=True))
     thinned = judge.size(counts.n_flagged, True) < judge.size(counts.n_flagged, False)
-    if thinned and (is_open(found.evidence, model) or _too_weak_to_judge_labels(found)):
+    innocent = is_cleared(found.evidence, model) and not insist
+    if thinned and (is_open(found.evidence, model) or (not innocent and _cannot_judge_labels(found, 3))):
         found = _finding(judge, scores, counts, attempt := judge.attempt(scores))
+        innocent = is_cleared(found.evidence, model) and not insist
     # Only a model free of the shortcut can judge labels; where there is none, the plain one is the more accurate.
-    innocent = is_cleared(found.evidence, model) and not insist and bool(judge.plain.seen.all())
-    witness = judge.plain if innocent else attempt.preds
+    at_hand = bool(judge.plain.seen.all())
+    witness = judge.plain_of_all if innocent and (at_hand or _cannot_judge_labels(found)) else attempt.preds
     labels, flags = torch.from_numpy(judge.cohort.labels), scores.flags()
     scores = replace(scores, suspect=suspect_labels(labels, cast(Tensor, scores.predicted), flags, witness))
     return _finding(judge, scores, counts, replace(attempt, recipe=replace(attempt.recipe, scores=scores)))

@@ -25,7 +25,7 @@ from ..core.splits import Cohort
 from ..networks.passes import clean_preds
 from ..runs.state import Ranks, bare_model
 
-# %% ../../nbs/auto/judges.ipynb #e536010d
+# %% ../../nbs/auto/judges.ipynb #bc6472de
 @dataclass(frozen=True)
 class Attempt:
     "A recipe, and what it made of each item when that was held out."
@@ -46,13 +46,17 @@ class Judge(Protocol):
     def plain(self) -> Predictions:
         "The held-out predictions of plain training, for some items or all."
 
+    @property
+    def plain_of_all(self) -> Predictions:
+        "The same for all items, at a further cost."
+
     def size(self, n_flagged: int, quick: bool) -> int:
         "How many items an attempt trains on."
 
     def attempt(self, scores: BiasScores, quick: bool = False) -> Attempt:
         "Train against `scores`."
 
-# %% ../../nbs/auto/judges.ipynb #fa225e11
+# %% ../../nbs/auto/judges.ipynb #3d0f2d3f
 LADDER = (1, 0.3, 0.1, 0.03, 0.01)  # Of the strongest decay, which falls as the items grow in number
 PRIOR_ITEMS = 30  # A cell with this many items counts half for itself, and half as its like in the other classes
 
@@ -106,6 +110,10 @@ class ProbeJudge:
         counts = np.bincount(self.cohort.labels, self.cohort.usable, self.cohort.n_classes)
         return self._preds(self.balanced + np.log(counts + 0.5, dtype="float32"))
 
+    @property
+    def plain_of_all(self) -> Predictions:
+        return self.plain
+
     def size(self, n_flagged: int, quick: bool) -> int:
         return int(self.cohort.usable.sum())
 
@@ -125,9 +133,15 @@ class ProbeJudge:
         aims, logits = self.ranks.first((aims, logits + biases))
         return Attempt(Guided(scores, replace(scores, probs=torch.from_numpy(aims), valid=None)), self._preds(logits))
 
-# %% ../../nbs/auto/judges.ipynb #675f1f0a
+# %% ../../nbs/auto/judges.ipynb #6fb121be
 MIN_SIDE_STEPS, MAX_SIDE_ITEMS = 100, 50_000
 LARGE = 4000  # Items; half of them then hold exceptions enough
+
+
+def _joined(first: Predictions, second: Predictions) -> Predictions:
+    "Each has zeros for the items that the other has read."
+    probs = None if first.probs is None or second.probs is None else first.probs + second.probs
+    return Predictions(first.p_label + second.p_label, first.top + second.top, first.p_top + second.p_top, probs)
 
 
 @dataclass(frozen=True)
@@ -162,12 +176,7 @@ class CopyJudge:
             for number, part in enumerate((half, ~half), 1)
         )
         steps = self.n_epoch * int(kept.sum()) // (2 * batch_size(self.cloner.task.train.dl))
-        probs = None if first.probs is None or second.probs is None else first.probs + second.probs
-        return Attempt(
-            recipe,
-            Predictions(first.p_label + second.p_label, first.top + second.top, first.p_top + second.p_top, probs),
-            steps < MIN_SIDE_STEPS / 2,
-        )
+        return Attempt(recipe, _joined(first, second), steps < MIN_SIDE_STEPS / 2)
 
     @cached_property
     def plain(self) -> Predictions:
@@ -175,6 +184,13 @@ class CopyJudge:
             return self.cross_fit(PLAIN).preds
         half = self.cohort.folds(2) == 0
         return self._held_out(PLAIN, half & self.cohort.share(2 * MAX_SIDE_ITEMS), ~half, "Trying plain training")
+
+    @cached_property
+    def plain_of_all(self) -> Predictions:
+        if (seen := self.plain.seen.numpy()).all():
+            return self.plain
+        rest = self._held_out(PLAIN, seen & self.cohort.share(2 * MAX_SIDE_ITEMS), ~seen, "Checking the labels")
+        return _joined(self.plain, rest)
 
     def attempt(self, scores: BiasScores, quick: bool = False) -> Attempt:
         return self.cross_fit(Aligned(scores), quick)

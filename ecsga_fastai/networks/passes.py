@@ -121,7 +121,7 @@ class Adapters:
                     steps.append((cb, event))
         return cls(learn, steps)
 
-# %% ../../nbs/networks/passes.ipynb #d0448220
+# %% ../../nbs/networks/passes.ipynb #d2e5f5d9
 def device_of(model: nn.Module) -> torch.device:
     "Where the model's weights are."
     return next(model.parameters()).device
@@ -137,9 +137,10 @@ def split_batch(learn: Learner, batch: Sequence[Any]) -> tuple[list[Any], list[A
 class BatchMismatchError(ValueError):
     "A batch does not hold the items asked for."
 
-    def __str__(self) -> str:
-        return (
-            "A batch's labels are not those of the items asked for, so weights would land on the wrong samples. "
+    def __init__(self, message: str = "") -> None:
+        super().__init__(
+            message
+            or "A batch's labels are not those of the items asked for, so weights would land on the wrong samples. "
             "Remove whatever skips items (`SkipItemException`), reorders a batch or changes its labels."
         )
 
@@ -147,8 +148,11 @@ class BatchMismatchError(ValueError):
 class DivergedError(ValueError):
     "A model's outputs are no longer finite."
 
-    def __str__(self) -> str:
-        return "Training diverged: the model's outputs are NaN. Lower the learning rate, and check the inputs for NaN."
+    def __init__(self, message: str = "") -> None:
+        super().__init__(
+            message
+            or "Training diverged: the model's outputs are NaN. Lower the learning rate, and check the inputs for NaN."
+        )
 
 # %% ../../nbs/networks/passes.ipynb #ba7d60cb
 @dataclass(frozen=True)

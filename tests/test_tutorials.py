@@ -1,0 +1,89 @@
+"""The tutorials on real data, at a small size, and how that data is fetched."""
+
+import io
+import json
+import tarfile
+import zipfile
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from helpers import ROOT
+
+from ecsga_fastai.core.files import cache_folder
+from ecsga_fastai.data.downloads import SOURCES, tutorial_data
+
+TUTORIALS = {"3_waterbirds": "waterbirds", "4_reviews": "amazon-reviews.csv.gz", "5_known_attribute": "heart.csv"}
+
+
+def cells(name):
+    return json.loads((ROOT / f"nbs/tutorials/{name}.ipynb").read_text(encoding="utf-8"))["cells"]
+
+
+@pytest.mark.parametrize("name", TUTORIALS)
+def test_a_tutorial_runs(name, monkeypatch):
+    try:
+        tutorial_data(TUTORIALS[name], download=False)
+    except FileNotFoundError as reason:
+        pytest.skip(str(reason))
+    monkeypatch.setenv("ECSGA_SMALL", "1")
+    names = {}
+    exec("\n".join("".join(cell["source"]) for cell in cells(name) if cell["cell_type"] == "code"), names)
+    assert "by_group" in names
+
+
+@pytest.mark.parametrize("name", TUTORIALS)
+def test_stored_outputs_hold_no_picture_and_no_error(name):
+    outputs = [output for cell in cells(name) for output in cell.get("outputs", [])]
+    assert outputs and not any(word in json.dumps(outputs) for word in ("image/", "base64", "traceback"))
+
+
+def packed(files):
+    with tarfile.open("download", "w:gz") as tar:
+        for name, content in files.items():
+            info = tarfile.TarInfo(name)
+            info.size = len(content)
+            tar.addfile(info, io.BytesIO(content))
+
+
+@pytest.fixture
+def fetch(monkeypatch):
+    "Gets a data set from the file `download`, in the place of its publisher."
+
+    def get(name):
+        monkeypatch.delenv("ECSGA_DATA", raising=False)
+        monkeypatch.setitem(SOURCES, name, (Path("download").resolve().as_uri(), SOURCES[name][1]))
+        return tutorial_data(name)
+
+    return get
+
+
+def test_waterbirds_is_fetched_once(fetch):
+    packed({"waterbird_complete95_forest2water2/metadata.csv": b"y\n1\n"})
+    folder = fetch("waterbirds")
+    Path("download").unlink()
+    assert fetch("waterbirds") == folder and (folder / "metadata.csv").read_bytes() == b"y\n1\n"
+
+
+def test_reviews_become_a_table(fetch):
+    review = b"<review>\n<review_text>\nShort &amp;\nsweet\n</review_text>\n</review>\n"
+    packed({f"sorted_data_acl/{name}.review": review for name in ("books/positive", "books/unlabeled", "dvd/negative")})
+    assert pd.read_csv(fetch("amazon-reviews.csv.gz")).values.tolist() == [["Short &\nsweet", "positive", "books"]]
+
+
+def test_the_four_hospitals_become_one_table(fetch):
+    with zipfile.ZipFile("download", "w") as files:
+        for grade, site in enumerate(("cleveland", "hungarian", "switzerland", "va")):
+            files.writestr(f"processed.{site}.data", f"63,1,4,140,260,0,1,112,1,3,2,?,?,{grade}\n")
+    table = pd.read_csv(fetch("heart.csv"))
+    assert table["disease"].tolist() == [0, 1, 1, 1] and table["ca"].isna().all() and table["hospital"][3] == "va"
+
+
+@pytest.mark.parametrize("name", SOURCES)
+@pytest.mark.parametrize("content", [None, b"<html>Moved</html>"])
+def test_a_failed_download_says_why_and_leaves_nothing(fetch, name, content):
+    if content:
+        Path("download").write_bytes(content)
+    with pytest.raises(FileNotFoundError, match="ECSGA_DATA.*could not be fetched"):
+        fetch(name)
+    assert not list((cache_folder() / "tutorials").iterdir())
