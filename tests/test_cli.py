@@ -214,3 +214,8 @@ def test_copies_in_the_test_folder_are_counted_and_unlabelled_pictures_predicted
         and "unreadable" in found["skipped"][0]["reason"]
     )
     assert pd.read_csv("out/predictions.csv")["predicted"].tolist() == predict(out="['pics/test/=new.png']")
+
+
+def test_the_arguments_are_read_before_anything_heavy_is_imported():
+    code = "import sys, ecsga_fastai.cli.main; print(*{'torch', 'pandas', 'numpy', 'fastai'} & set(sys.modules))"
+    assert run_python("-c", code).split() == []

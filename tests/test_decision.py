@@ -99,3 +99,12 @@ def test_a_run_too_short_to_learn_from_clears_nothing():
 def test_a_fit_that_learnt_the_shortcut_upside_down_clears_nothing():
     found = [view(learnt=0, near=0, after=(1.0, usual), **TRAINED) for usual in (0.26, 0.24)]
     assert [decide({"own": each}, MODEL).verdict for each in found] == ["none", "unclear"]
+
+
+@pytest.mark.parametrize(("n_classes", "acts"), [(2, False), (10, True)])
+def test_a_price_on_usual_items_counts_by_their_share_where_the_shortcut_is_gone(n_classes, acts):
+    # A gain of 25 points for a price of 50: 12.5 against 25 with two classes, and 22.5 against 5 with ten.
+    found = view(flagged=(250, 250), learnt=200, before=0.0, after=(0.25, 0.48))
+    found = replace(found, flagged_by_class={str(c): (500 // n_classes, 8000 // n_classes) for c in range(n_classes)})
+    decision = decide({"v": found}, MODEL)
+    assert (decision.verdict, decision.act) == ("shortcut", acts)

@@ -30,7 +30,7 @@ MAX_UNSETTLED = 0.2  # With more middling scores than this, trained peers have n
 MAX_ERROR_RATIO = 0.8  # A view with a fifth fewer mistakes than another is clearly more accurate
 MIN_PERFECT = 0.99  # From here on, a view's mistakes are too rare to learn from
 
-# %% ../../nbs/auto/decision.ipynb #eaae1449
+# %% ../../nbs/auto/decision.ipynb #8b14a7e0
 def has_learnt(model: Estimate) -> bool:
     "Is the plainly trained model better than chance?"
     return model.value >= MIN_Z * model.error
@@ -115,10 +115,12 @@ def outshines(rival: Evidence, found: Evidence) -> bool:
 
 
 def helps(found: Evidence) -> bool:
-    "Did training against the view do no worse than plain training, within noise?"
+    "Where the view says nothing of the class, would training against it do no worse than plain training?"
     if (trial := found.trial) is None:
         return False
-    return trial.debiased.mean >= trial.plain.mean - math.hypot(trial.plain.error, trial.debiased.error) / 2
+    usual = 1 / max(len(found.flagged_by_class), 2)  # The share of such items that follow the view by chance
+    gain, price = trial.debiased.flagged - trial.plain.flagged, trial.plain.unflagged - trial.debiased.unflagged
+    return (1 - usual) * (gain + math.hypot(trial.plain.error, trial.debiased.error)) >= usual * price
 
 # %% ../../nbs/auto/decision.ipynb #abcdd4c0
 @dataclass(frozen=True)

@@ -74,7 +74,7 @@ def bias_scores(
         raise
     return cloner.own(peers.scores)
 
-# %% ../../nbs/auto/scoring.ipynb #5f9cc127
+# %% ../../nbs/auto/scoring.ipynb #e1af6621
 MAX_ITEMS = 50_000  # A shortcut shows in this many; the peers score the rest without training on them
 CLEAR = 0.1  # With so few middling scores for each flag, more epochs would change nothing
 
@@ -83,6 +83,10 @@ class _SettlingPeers(PeerPickingCallback):
     _flagged: Tensor | None = None
     _stop_at: int | None = None
     _steady: Any = False
+
+    def __init__(self, patient: bool) -> None:
+        super().__init__()
+        self._patient = patient
 
     def finish_epoch(self) -> None:
         warming = self._stop_at is None
@@ -94,7 +98,7 @@ class _SettlingPeers(PeerPickingCallback):
             earlier, self._flagged = self._flagged, flags
             self._steady = settled = earlier is not None and (earlier & flags).sum() > 0.85 * (earlier | flags).sum()
             if done >= math.ceil(allowed / 2) or (settled and done >= allowed / 4):
-                self._stop_at = max(2 * done, done + 3)
+                self._stop_at = max(2 * done, done + 3) if settled or self._patient else done
 
     def after_epoch(self) -> None:
         values = self.scores.values
@@ -112,7 +116,9 @@ def trained_scores(
     return cloner.own(peers.scores)
 
 
-def settled_scores(cloner: Cloner, cohort: Cohort, max_epochs: int, lr: Any) -> BiasScores:
-    "Scores from peers that have settled."
+def settled_scores(cloner: Cloner, cohort: Cohort, max_epochs: int, lr: Any, patient: bool = True) -> BiasScores:
+    "Scores from peers that have settled, or have been given up."
     only = torch.from_numpy(cohort.share(MAX_ITEMS)) if cohort.usable.sum() > 1.5 * MAX_ITEMS else None
-    return trained_scores(cloner, "Looking for what the model learns first", _SettlingPeers(), max_epochs, lr, only)
+    return trained_scores(
+        cloner, "Looking for what the model learns first", _SettlingPeers(patient), max_epochs, lr, only
+    )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_SUSPECTS', 'model_shape', 'Search']
 
-# %% ../../nbs/auto/search.ipynb #add35a03
+# %% ../../nbs/auto/search.ipynb #e41950ee
 import warnings
 from dataclasses import replace
 from functools import cached_property
@@ -15,7 +15,7 @@ from fastai.learner import Learner
 from torch import Tensor
 
 from .clones import Cloner
-from .decision import MIN_FIRM_OWN, Decision, decide, has_learnt, is_cleared, stands_apart
+from .decision import MIN_FIRM_OWN, Decision, decide, has_learnt, is_cleared, is_shortcut, stands_apart
 from .evidence import Finding, count, improve, weigh
 from .judges import CopyJudge, Judge, ProbeJudge
 from .results import Findings, Suspect
@@ -30,7 +30,7 @@ from ..runs.state import Ranks, bare_model
 
 MAX_SUSPECTS = 3  # Weak views that are tried; each may cost a side fit
 
-# %% ../../nbs/auto/search.ipynb #9adf7f97
+# %% ../../nbs/auto/search.ipynb #7e8c968f
 def model_shape(learn: Learner) -> tuple[tuple[int, ...], ...]:
     "Equal for learners on which one recipe will do."
     return tuple(tuple(p.shape) for p in learn.model.parameters())
@@ -74,11 +74,13 @@ class Search:
             replace(cohort, usable=cohort.usable & copies.plain.seen.numpy()), copies.plain.top.numpy()
         )
 
-    def _score(self, view: View) -> tuple[BiasScores, Evidence]:
+    def _score(self, view: View, patient: bool = True) -> tuple[BiasScores, Evidence]:
         judge = self._standing[0]
         if not view.weak and isinstance(judge, CopyJudge):
             # Heads on cached features are cheap enough to be given the time that they need.
-            scores = settled_scores(judge.cloner, judge.cohort, max(self.n_epoch, 20 * judge.cloner.cached), self.lr)
+            scores = settled_scores(
+                judge.cloner, judge.cohort, max(self.n_epoch, 20 * judge.cloner.cached), self.lr, patient
+            )
             view = replace(view, rows=None)
         else:
             scores = view_scores(self.learn, self.views, view)
@@ -116,9 +118,15 @@ class Search:
         clear = isinstance(judge, ProbeJudge) or any(
             stands_apart(each.evidence, MIN_FIRM_OWN) for each in found.values()
         )
-        if not (clear and self._decide(found).verdict == "shortcut"):
-            own = self.views.own()
-            found[own] = weigh(judge, *self._score(own), model)
+        shown = self._decide(found).verdict == "shortcut"
+        if not (clear and shown):
+            scores, counts = self._score(own := self.views.own(), patient=not shown)
+            if not shown or any(
+                counts.n_borderline < each.evidence.n_borderline
+                for each in found.values()
+                if is_shortcut(each.evidence, model)
+            ):
+                found[own] = weigh(judge, scores, counts, model)
         decision = self._decide(found)
         lead = next(view for view in found if view.key == decision.suspects[0]) if decision.suspects else own
         if decision.verdict == "shortcut":

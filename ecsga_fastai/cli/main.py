@@ -5,9 +5,11 @@
 # %% auto #0
 __all__ = ['as_text', 'main']
 
-# %% ../../nbs/cli/main.ipynb #6b36d199
+# %% ../../nbs/cli/main.ipynb #57318947
 import argparse
+import atexit
 import contextlib
+import gc
 import json
 import re
 import sys
@@ -18,7 +20,7 @@ from typing import Any
 from .arguments import make_parser
 from .output import check_output, free_folder
 
-# %% ../../nbs/cli/main.ipynb #63c31f16
+# %% ../../nbs/cli/main.ipynb #7b36820a
 def _run(args: argparse.Namespace) -> dict[str, Any]:
     args.out = (args.out or free_folder("ecsga-demo")).expanduser()
     check_output(args.out, args.overwrite)
@@ -95,6 +97,9 @@ def _in_our_words(message: object) -> str:
 def main(argv: list[str] | None = None) -> int:
     "Run `ecsga`, and return its exit status."
     args = make_parser().parse_args(argv)
+    if argv is None:  # The process is ours. Searching torch's objects for garbage would take a fifth of a short run
+        gc.set_threshold(100_000)
+        atexit.register(gc.freeze)
     try:
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.filterwarnings(

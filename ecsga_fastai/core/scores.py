@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TAU', 'MAX_TABLE_CLASSES', 'BiasScores', 'as_scores', 'Predictions']
 
-# %% ../../nbs/core/scores.ipynb #07eec236
+# %% ../../nbs/core/scores.ipynb #19a83bf1
 import os
 from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
@@ -17,8 +17,8 @@ import torch
 from torch import Tensor
 
 from .checks import check_range
-from .files import damaged_file, read_score_file, write_score_file
 from .items import Items, match_items
+from .scorefile import damaged_file, read_score_file, write_score_file
 
 # %% ../../nbs/core/scores.ipynb #c6e25513
 TAU = 0.8  # An item that scores this much or more is flagged
