@@ -219,6 +219,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                             'ecsga_fastai.bench.methods._dfr': ('bench/methods.html#_dfr', 'ecsga_fastai/bench/methods.py'),
                                             'ecsga_fastai.bench.methods._flagged': ( 'bench/methods.html#_flagged',
                                                                                      'ecsga_fastai/bench/methods.py'),
+                                            'ecsga_fastai.bench.methods._linear': ( 'bench/methods.html#_linear',
+                                                                                    'ecsga_fastai/bench/methods.py'),
                                             'ecsga_fastai.bench.methods._rebias': ( 'bench/methods.html#_rebias',
                                                                                     'ecsga_fastai/bench/methods.py'),
                                             'ecsga_fastai.bench.methods._rnf': ('bench/methods.html#_rnf', 'ecsga_fastai/bench/methods.py'),

@@ -123,3 +123,10 @@ def test_a_bell_shaped_cue_has_a_third_of_its_mistakes_flagged_at_most(accuracy)
     cue = 2 * labels * float(torch.special.ndtri(torch.tensor(accuracy))) + rng.normal(size=40_000)
     scores = linear_scores(cue[:, None], cohort_of(labels), Items(torch.from_numpy(labels)))
     assert scores.flags().sum() < 0.35 * (scores.predicted.numpy() != labels).sum()
+
+
+def test_linear_peers_never_judge_an_item_that_they_have_learnt_by_heart():
+    labels = np.arange(400) % 2
+    one_word_each = sparse.eye(400, dtype="float32", format="csr")
+    scores = linear_scores(one_word_each, cohort_of(labels), Items(torch.from_numpy(labels)))
+    assert (scores.predicted.numpy() == labels).mean() < 0.6

@@ -202,6 +202,7 @@ FORMATS = {
     "parquet": parquet(),
     "json lines": LINES,
     "json lines in UTF-16": LINES.replace("\n", "\r\n\r\n").encode("utf-16"),
+    "json lines ended by CR": LINES.replace("\n", "\r"),
     "json array": CLEAN.to_json(orient="records", indent=2),
     "zip": zipped(),
     "zstd": pyarrow.compress(TEXT.encode(), "zstd", asbytes=True),
@@ -225,10 +226,11 @@ def test_each_format_and_dirty_cell_gives_the_clean_table(way, tmp_path):
     ("cause", "data"),
     [
         ("line 2 is not one whole", LINES.replace("\n", "\n{oops\n", 1)),
+        ("line 1 is not one whole", "// Exported today\n" + LINES),
         ("as Parquet", parquet()[:-30]),
         ("no whole archive", gzip.compress(TEXT.encode())[:-20]),
     ],
-    ids=["json", "parquet", "gzip"],
+    ids=["json", "comment", "parquet", "gzip"],
 )
 def test_a_broken_file_of_each_format_names_it(cause, data, tmp_path):
     with pytest.raises(ValueError, match=cause):

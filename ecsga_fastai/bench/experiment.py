@@ -76,16 +76,16 @@ class Plan:
             runs += [replace(start, scorer=name, scoring=scoring) for name in self.scorers if setup.has_bias]
         return list(dict.fromkeys(runs))
 
-# %% ../../nbs/bench/experiment.ipynb #16f62abf
+# %% ../../nbs/bench/experiment.ipynb #62de1da3
 def _score(trial: Trial, name: str) -> dict[str, Any]:
     training, n_epoch = SCORERS[name][0], cast(int, trial.run.scoring)
     if name == "ecs":
         scores = trial.scores()
     else:
         alike = [other for other in SCORERS if SCORERS[other][0] == training]
-        scores = trial.once(("scorers", training, n_epoch), lambda: ablation_scores(trial.learner(), n_epoch, alike))[
-            name
-        ]
+        scores = trial.once(
+            ("scorers", training, n_epoch), lambda: ablation_scores(trial.learner(), n_epoch, alike, early=1)
+        )[name]
     return {"ap": average_precision(scores, trial.data.train.conflicting)}
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LABELS', 'METHODS', 'Method']
 
-# %% ../../nbs/bench/methods.ipynb #661320fd
+# %% ../../nbs/bench/methods.ipynb #6059c784
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +15,7 @@ from typing import cast
 import numpy as np
 import torch
 from fastai.learner import Learner
+from torch import nn
 
 from ..auto.clones import Cloner
 from ..auto.debias import debias
@@ -48,7 +49,7 @@ from ..networks.copies import clone_model
 from ..networks.features import find_head, read_features
 from ..networks.passes import clean_preds, inspect_learner
 
-# %% ../../nbs/bench/methods.ipynb #76c302a3
+# %% ../../nbs/bench/methods.ipynb #8de67df5
 def _brief(trial: Trial) -> Learner:
     "The reference model of JTT, EIIL and PGI: one plain epoch."
     return trial.once("brief", lambda: plain_copy(trial.learner(), 1))
@@ -120,10 +121,18 @@ def _debias(trial: Trial, told: bool = False) -> Learner:
     return learn
 
 
+def _linear(head: nn.Module) -> nn.Module:
+    "A head on frozen features, cut down to one layer. Any other model stays as it is."
+    if not (isinstance(head, nn.Sequential) and isinstance(head[0], nn.BatchNorm1d)):
+        return head
+    return nn.Sequential(head[0], nn.Linear(head[0].num_features, find_head(head)[1].out_features))
+
+
 def _xrm(trial: Trial) -> Learner:
     "GroupDRO's rate and decay are those that do best on the worst of XRM's groups, in a fifth of the training items."
-    learn, y = trial.learner(), trial.data.train.y
-    scores, cloner = xrm_scores(learn, cast(int, trial.run.epochs)), Cloner.of(learn)
+    learn, y, brief = trial.learner(), trial.data.train.y, max(3, cast(int, trial.run.epochs) // 3)
+    # As published, twins on frozen features are linear, and no rate is high enough for labels to flip at random.
+    scores, cloner = xrm_scores(trial.learner(_linear), brief, learn.lr / 10), Cloner.of(learn)
     trial.note_precision(scores)
     groups, task = group_codes(y, scores.flags().long()), cloner.task
     held = torch.from_numpy(

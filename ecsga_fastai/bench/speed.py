@@ -57,7 +57,7 @@ def _quietly(learn: Learner, train: Callable[[Learner], Any]) -> Any:
     with learn.no_bar(), learn.no_logging():
         return train(learn)
 
-# %% ../../nbs/bench/speed.ipynb #920cde42
+# %% ../../nbs/bench/speed.ipynb #447c3e65
 def _picture(pixels: np.ndarray, i: int) -> Image.Image:
     return Image.fromarray(pixels[i])
 
@@ -69,7 +69,7 @@ def _callbacks(data_dir: Path) -> Lines:
     floats = [(part.x / 255, part.y) for part in splits]
     usual = [one_by_one(partial(_picture, part.x.permute(0, 2, 3, 1).contiguous().numpy()), part.y) for part in splits]
 
-    def ours(make: Callable[[], Callback | None]) -> None:
+    def ours(make: Callable[[], Callback]) -> None:
         learn = Learner(tensor_dls(floats[0], floats[1]), mlp(), nn.CrossEntropyLoss(), fused_adam, cbs=make())
         _quietly(learn, lambda learn: learn.fit(3, 1e-3))
 
@@ -84,13 +84,11 @@ def _callbacks(data_dir: Path) -> Lines:
     ]
     for title, make, epoch in stages:
         jobs = {"ours": partial(ours, make), "floor": partial(script, [sliced(*pair) for pair in floats], True, epoch)}
-        jobs |= {"plain": partial(ours, lambda: None)} if title != "Scoring" else {}
         seconds = take_turns(jobs, 5)  # type: ignore[arg-type]
         slow = take_turns({"ours": jobs["ours"], "usual": partial(script, usual, False, epoch)}, 1, False)
         figures = {"Seconds": f"{np.median(seconds['ours']):.1f}", "÷ bare loop": ratio(seconds, "ours", "floor")}
         lines.append({"Three epochs": title} | figures | {"÷ conventional script": ratio(slow, "ours", "usual")})
-    alone = {"Seconds": f"{np.median(seconds['plain']):.1f}", "÷ bare loop": ratio(seconds, "plain", "floor")}
-    return [*lines, {"Three epochs": "The same `Learner` with no callback"} | alone]
+    return lines
 
 
 def _frozen(data_dir: Path) -> Lines:

@@ -21,7 +21,7 @@ from .experiment import Plan, run_experiment
 from .results import Results
 from .tables import render
 
-# %% ../../nbs/bench/suites.ipynb #2df30a7d
+# %% ../../nbs/bench/suites.ipynb #efdfe8ba
 def _cases(*tables: str) -> list[str]:
     return [name for name, case in CASES.items() if case.table in tables]
 
@@ -34,7 +34,7 @@ SUITES = {
     "real": [
         Plan(_FEATURES, ["vanilla", "debias"], seeds=_SEEDS),
         Plan([name for name in _FEATURES if name in _cases(REAL)], ["against"], seeds=_SEEDS),
-        Plan(_SLOW, ["vanilla", "debias"], seeds=_SEEDS),
+        Plan(_SLOW, ["debias"]),
     ],
     "rivals": [Plan(_FEATURES, ["balanced", "jtt", "xrm"], seeds=_SEEDS)],
     "safety": [Plan([name for name in _cases(PLANTED, UNPLANTED) if name not in _UNSEEN], _SAFETY, seeds=_SEEDS)],

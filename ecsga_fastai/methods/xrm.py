@@ -22,7 +22,7 @@ from ..core.scores import BiasScores
 from .base import PartnerCallback
 from ..networks.passes import clean_preds
 
-# %% ../../nbs/methods/xrm.ipynb #2141d0f6
+# %% ../../nbs/methods/xrm.ipynb #71db4d36
 def flipped(labels: Tensor, held_out: Tensor, luck: Tensor) -> Tensor:
     "The new labels, given each item's held-out probabilities and a uniform draw."
     (p, guesses), n_classes = held_out.max(1), held_out.shape[1]
@@ -35,6 +35,9 @@ class _Twins(PartnerCallback):
         self.runs: list[tuple[tuple[bool, int], BiasScores]] = []
 
     def start(self) -> None:
+        for model in (self.learn.model, self.twin.model):
+            for p in [layer for layer in model.modules() if list(layer.parameters(recurse=False))][-1].parameters():
+                p.data.zero_()
         self.labels = self.task.train.items.labels.to(self.device, copy=True)
         self.first = torch.randperm(len(self.labels), device=self.device) % 2 == 0
 

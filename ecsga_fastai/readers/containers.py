@@ -64,7 +64,7 @@ def unpacked(data: bytes, name: str) -> bytes:
         raise ValueError(f"{name} unpacks to more than the limit of {MAX_TABLE_BYTES >> 30} GiB. Audit a sample of it.")
     return data
 
-# %% ../../nbs/readers/containers.ipynb #3a04a95d
+# %% ../../nbs/readers/containers.ipynb #db060633
 def _text(value: Any) -> str:
     if isinstance(value, dict | list):
         return json.dumps(value, ensure_ascii=False, default=str)
@@ -99,7 +99,7 @@ def _json(data: bytes, encoding: str | None) -> dict[str, Rows]:
     text, records = decode(data, encoding, []), {}
     if text.lstrip().startswith("["):
         records = dict(enumerate(json.loads(text), 1))
-    for number, line in enumerate([] if records else text.split("\n"), 1):
+    for number, line in enumerate([] if records else re.split(r"\r\n?|\n", text), 1):
         try:
             records |= {number: json.loads(line)} if line.strip() else {}
         except json.JSONDecodeError as error:
@@ -114,7 +114,7 @@ def _json(data: bytes, encoding: str | None) -> dict[str, Rows]:
 FORMATS: dict[bytes, tuple[str, Callable[[bytes, str | None], dict[str, Rows]]]] = {
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": ("an Excel workbook", _workbook),
     rb"PAR1\x15": ("Parquet", _parquet),
-    rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[\s\0]*(\[[\s\0]*)?\{[\s\0]*"': ("JSON Lines", _json),
+    rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?((#|//|```).*\n)?[\s\0]*(\[[\s\0]*)?\{[\s\0]*"': ("JSON Lines", _json),
 }
 
 
