@@ -55,7 +55,8 @@ export: .venv/installed-dev
 	$(BIN)/nbdev-export
 
 tables: .venv/installed
-	$(BIN)/ecsga bench --show --out docs/results > docs/results/tables.md
+	(printf '# Tables of results\n\n[The method](../results.md) has its own page.\n\n' \
+	&& $(BIN)/ecsga bench --show --out docs/results) > docs/results/tables.md
 
 # Needs Quarto on the PATH.
 docs: .venv/installed-dev
@@ -86,12 +87,15 @@ bench-compare: .venv/installed-bench
 	$(COMPARE) cmnist --rho 0.95 0.99 --methods vanilla lff ecs+rew ecs+ga --seeds 0 1 2
 	$(COMPARE) cmnist --rho 0.98 --methods vanilla focal george sd --epochs 60
 	$(COMPARE) cmnist --rho 0.995 --methods sd --epochs 60
+	$(COMPARE) cmnist-dev --rho 0.98 --seeds 10 --methods vanilla sd george-umap --strength 0.001 0.01 1
+	$(COMPARE) cmnist --rho 0.98 0.995 --methods sd --strength 0.001
+	$(COMPARE) waterbirds --methods vanilla lff ecs+ga ga debias --size 96 --epochs 3 --scoring-epochs 2 --bs 32
 	$(COMPARE) cmnist --rho 0.995 --methods ecs+erew --scoring-epochs 50
 	$(COMPARE) cmnist --rho 0.98 --scorers all --scoring-epochs 50
 	$(COMPARE) cmnist --rho 0.98 --eta 0.2 0.8 --tau 0.5 0.95 --gamma 1 2.5
 	$(COMPARE) multicolor --methods vanilla lff pgi eiil debian ecs+ga debias --scoring-epochs 50
 	$(COMPARE) multicolor --methods vanilla ecs+ga --scoring-epochs 50 --epochs 200
-	$(COMPARE) cifar1 cifar2 $(CIFAR_PART) --methods vanilla ecs+ga --scorers ecs --scoring-epochs 50
+	$(COMPARE) cifar1 cifar2 $(CIFAR_PART) --methods vanilla ecs+ga debias --scorers ecs --scoring-epochs 50
 	$(COMPARE) cifar1 cifar2 $(CIFAR_PART) --methods ecs+ga --scoring-epochs 4 --eta 0.05
 	$(COMPARE) cifar1 $(CIFAR_PART) --scorers ecs --scoring-epochs 4
 	$(COMPARE) cifar2 $(CIFAR_PART) --methods ga --gamma 8

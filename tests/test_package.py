@@ -8,10 +8,12 @@ import sys
 import venv
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from helpers import ROOT, run_python
 
 import ecsga_fastai
+from ecsga_fastai.bench.cases import CASES
 from ecsga_fastai.bench.speed import RACES
 from ecsga_fastai.bench.suites import main as bench
 
@@ -71,3 +73,12 @@ def test_an_installed_copy_runs_the_demo_and_the_readme(source, tmp_path):
     subprocess.run([home / "bin/python", "-c", check + README_CODE], check=True)
     subprocess.run([home / "bin/ecsga", "demo"], check=True)
     assert Path("ecsga-demo/report.html").is_file() and next(home.glob("lib/*/site-packages/ecsga_fastai/py.typed"))
+
+
+def test_the_readme_shows_the_committed_accuracies():
+    runs = pd.read_json(ROOT / "docs/results/runs.jsonl", lines=True)
+    means = 100 * runs.groupby(["dataset", "method"])[["last", "worst"]].mean()
+    readme = (ROOT / "README.md").read_text(encoding="utf-8").replace("**", "")
+    for name in ("birds", "birds-dino", "birds-biased", "pacs2", "pacs4", "amazon"):
+        cells = ["{:.1f} / {:.1f}".format(*means.loc[name, method]) for method in ("vanilla", "debias", "against")]
+        assert f"| {CASES[name].title} | {' | '.join(cells)} |" in readme

@@ -12,12 +12,12 @@ format:
   html:
     theme: cosmo
     toc: true
-    code-overflow: scroll
+    code-overflow: wrap
     html-math-method: mathml
     grid:
       body-width: 900px
     include-in-header:
-      text: "<style>main table { display: block; overflow-x: auto } main table col { width: auto !important }</style>"
+      text: "<style>main table { display: block; overflow-x: auto } main table col { width: auto !important } pre { font-size: 0.78em !important }</style>"
 
 website:
   title: ecsga_fastai

@@ -11,7 +11,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
 
-from fastcore.nbio import read_nb, write_nb
+from fastcore.nbio import mk_cell, read_nb, write_nb
 from nbdev.frontmatter import FrontmatterProc
 from nbdev.process import NBProcessor
 from nbdev.processors import hide_, populate_language, strip_ansi
@@ -54,6 +54,9 @@ def stage(folder: Path) -> None:
         if ".ipynb_checkpoints" not in path.parts:
             nb, target = read_nb(path), folder / path.relative_to(ROOT)
             nb.cells = [cell for cell in nb.cells if "#| default_exp" not in cell.source]
+            # nbdev keeps only the title and the summary of the first cell, so the lesson gets a cell of its own.
+            title, summary, *lesson = nb.cells[0].source.split("\n\n")
+            nb.cells[:1] = [mk_cell(text, "markdown") for text in (f"{title}\n\n{summary}", "\n\n".join(lesson))]
             NBProcessor(nb=nb, procs=[FrontmatterProc, populate_language, strip_ansi, hide_]).process()
             target.parent.mkdir(parents=True, exist_ok=True)
             write_nb(nb, target)
@@ -79,6 +82,7 @@ def broken_links(folder: Path) -> list[str]:
     for path, page in pages.items():
         for link in (link for link in map(urlsplit, page.links) if not (link.scheme or link.netloc)):
             target = (path.parent / unquote(link.path)).resolve() if link.path else path
+            target = target / "index.html" if target.is_dir() else target
             if not target.is_file() or (target in pages and unquote(link.fragment) not in pages[target].anchors):
                 broken.append(f"{path.relative_to(folder)}: {link.geturl()}")
     return broken

@@ -54,7 +54,7 @@ def _budget(data: dict[str, Any]) -> str:
     sizes += [f"a rate of {data['lr']:g}"] if data["lr"] else []
     return ", ".join([setup.model.name, f"batches of {data['bs']}", *sizes, *filter(None, [data["note"]])])
 
-# %% ../../nbs/bench/tables.ipynb #4529de60
+# %% ../../nbs/bench/tables.ipynb #af67af93
 def _method_row(data: dict[str, Any], settings: dict[str, Any], runs: pd.DataFrame) -> dict[str, Any]:
     method, swept = METHODS[settings["method"]], [f"{key} {settings[key]:g}" for key in SWEPT if settings[key]]
     row = {
@@ -94,7 +94,8 @@ def _about_debias(runs: pd.DataFrame) -> dict[str, str]:
     if len(plain):
         row["Cost in plain fits"] = f"{ours['seconds'].mean() / plain['seconds'].mean():.1f}"
     if "recall" in ours and ours["recall"].notna().all():
-        row["Wrong labels: precision / recall"] = f"{ours['precision'].mean():.2f} / {ours['recall'].mean():.2f}"
+        shares = f"{ours['precision'].mean():.2f} / {ours['recall'].mean():.2f}"
+        row["Wrong labels: precision / recall"] = shares if ours["recall"].any() else "none found"
     return row
 
 
