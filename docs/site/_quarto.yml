@@ -17,7 +17,7 @@ format:
     grid:
       body-width: 900px
     include-in-header:
-      text: "<style>main table { display: block; overflow-x: auto } main table col { width: auto !important } pre { font-size: 0.78em !important }</style>"
+      text: "<style>main table { display: block; overflow-x: auto; font-size: 0.85em } main table col { width: auto !important } pre { font-size: 0.78em !important }</style>"
 
 website:
   title: ecsga_fastai
