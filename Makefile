@@ -88,7 +88,7 @@ bench-compare: .venv/installed-bench
 	$(COMPARE) cmnist --rho 0.98 --methods vanilla focal george sd --epochs 60
 	$(COMPARE) cmnist --rho 0.995 --methods sd --epochs 60
 	$(COMPARE) cmnist-dev --rho 0.98 --seeds 10 --methods vanilla sd george-umap --strength 0.001 0.01 1
-	$(COMPARE) cmnist --rho 0.98 --methods sd --strength 0.001
+	$(COMPARE) cmnist --rho 0.98 --methods sd george-umap --strength 0.001
 	$(COMPARE) waterbirds --methods vanilla lff ecs+ga ga debias --size 96 --epochs 3 --scoring-epochs 2 --bs 32
 	$(COMPARE) cmnist --rho 0.995 --methods ecs+erew --scoring-epochs 50
 	$(COMPARE) cmnist --rho 0.98 --scorers all --scoring-epochs 50
