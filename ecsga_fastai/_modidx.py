@@ -1387,6 +1387,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                             'ecsga_fastai/networks/copies.py'),
                                               'ecsga_fastai.networks.copies.is_pretrained': ( 'networks/copies.html#is_pretrained',
                                                                                               'ecsga_fastai/networks/copies.py'),
+                                              'ecsga_fastai.networks.copies.last_weights': ( 'networks/copies.html#last_weights',
+                                                                                             'ecsga_fastai/networks/copies.py'),
                                               'ecsga_fastai.networks.copies.learner_like': ( 'networks/copies.html#learner_like',
                                                                                              'ecsga_fastai/networks/copies.py'),
                                               'ecsga_fastai.networks.copies.reinitialise': ( 'networks/copies.html#reinitialise',

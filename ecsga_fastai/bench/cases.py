@@ -177,7 +177,7 @@ CASES |= {
     "pacs-style-noisy": _real("PACS by style, 5% wrong labels", _PACS, _pacs_by_style, CONTROLS, 0.05),
 }
 
-# %% ../../nbs/bench/cases.ipynb #f6e33e1f
+# %% ../../nbs/bench/cases.ipynb #8d819b69
 PLANTED, UNPLANTED = "Planted shortcuts", "No shortcut planted"
 _with, _without = partial(Case, table=PLANTED, epochs=10), partial(Case, table=UNPLANTED, epochs=10)
 
@@ -200,6 +200,7 @@ def _bar(moved: int) -> Read:
     return read
 
 
+_cnn: dict[str, Any] = {"model": models.CONVNET, "epochs": 15, "bs": 32}
 _bar_head: dict[str, Any] = {"model": models.LINEAR, "figure": "mean_class", "has_bias": False, "bs": 64}
 CASES |= {
     "digits-95": _with(
@@ -219,14 +220,7 @@ CASES |= {
         "Breast cancer, site right 90%", "nothing", lambda d, run: planted.tumours(0.9), epochs=20, bs=32
     ),
     "clusters-90": _with("Clusters, site right 90%", "nothing", lambda d, run: planted.clusters(0.9, run.seed), bs=128),
-    "stamp-95": _with(
-        "Digits and a CNN, stamp right 95%",
-        "nothing",
-        lambda d, run: planted.stamped(0.95),
-        models.CONVNET,
-        epochs=15,
-        bs=32,
-    ),
+    "stamp-95": _with("Digits and a CNN, stamp right 95%", "nothing", lambda d, run: planted.stamped(0.95), **_cnn),
     "two-cues": _with(
         "Clusters, site 97% and device 90%", "nothing", lambda d, run: planted.two_cues(run.seed), bs=128
     ),
@@ -248,12 +242,5 @@ CASES |= {
     "clusters-random": _without(
         "Clusters, random site", "nothing", lambda d, run: planted.clusters(0.25, run.seed), bs=128
     ),
-    "stamp-random": _without(
-        "Digits and a CNN, random stamp",
-        "nothing",
-        lambda d, run: planted.stamped(0.1),
-        models.CONVNET,
-        epochs=15,
-        bs=32,
-    ),
+    "stamp-random": _without("Digits and a CNN, random stamp", "nothing", lambda d, run: planted.stamped(0.1), **_cnn),
 }

@@ -37,7 +37,7 @@ from ..report.samples import extremes
 from ..runs.state import evaluating
 from ..tensors import fused_adam
 
-# %% ../../nbs/cli/demo.ipynb #7f6b73a3
+# %% ../../nbs/cli/demo.ipynb #d5b464dc
 _ROWS = {
     "aligned": "usual colour",
     "conflicting": "other colours",
@@ -60,9 +60,9 @@ def demo_picture(train: Split, scores: BiasScores, accuracy: pd.DataFrame) -> Fi
     titles = ("Lowest scores: each digit has its colour", "Highest scores: the exceptions, found by the peers")
     with figure(10, 4.2) as fig:
         axes = fig.subplot_mosaic("ac;bc", width_ratios=[1.05, 1])
-        for clone, name in enumerate("ab"):
-            axes[name].imshow(_mosaic([[train.x[i] for i in pair[clone]] for pair in pairs], train.x[0] * 0))
-            axes[name].set_title(titles[clone], size=11, color=(ALIGNED, CONFLICTING)[clone])
+        for side, name in enumerate("ab"):
+            axes[name].imshow(_mosaic([[train.x[i] for i in pair[side]] for pair in pairs], train.x[0] * 0))
+            axes[name].set_title(titles[side], size=11, color=(ALIGNED, CONFLICTING)[side])
             axes[name].axis("off")
         ax, shown = axes["c"], accuracy.iloc[:3]
         for offset, model, colour in zip((-0.2, 0.2), shown, (GREY, CONFLICTING)):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['flipped', 'xrm_scores']
 
-# %% ../../nbs/methods/xrm.ipynb #42fdf2ab
+# %% ../../nbs/methods/xrm.ipynb #f0ec3015
 from collections.abc import Sequence
 from itertools import product
 from typing import Any
@@ -20,9 +20,10 @@ from ..batches.losses import Batch
 from ..core.checks import check_count
 from ..core.scores import BiasScores
 from .base import PartnerCallback
+from ..networks.copies import last_weights
 from ..networks.passes import clean_preds
 
-# %% ../../nbs/methods/xrm.ipynb #71db4d36
+# %% ../../nbs/methods/xrm.ipynb #53598de9
 def flipped(labels: Tensor, held_out: Tensor, luck: Tensor) -> Tensor:
     "The new labels, given each item's held-out probabilities and a uniform draw."
     (p, guesses), n_classes = held_out.max(1), held_out.shape[1]
@@ -35,9 +36,8 @@ class _Twins(PartnerCallback):
         self.runs: list[tuple[tuple[bool, int], BiasScores]] = []
 
     def start(self) -> None:
-        for model in (self.learn.model, self.twin.model):
-            for p in [layer for layer in model.modules() if list(layer.parameters(recurse=False))][-1].parameters():
-                p.data.zero_()
+        for p in last_weights(self.learn.model) + last_weights(self.twin.model):
+            p.data.zero_()
         self.labels = self.task.train.items.labels.to(self.device, copy=True)
         self.first = torch.randperm(len(self.labels), device=self.device) % 2 == 0
 

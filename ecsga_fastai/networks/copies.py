@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['NORM_LAYERS', 'clone_model', 'learner_like', 'is_adaptive', 'adaptive_steps', 'clone_learner', 'is_pretrained',
-           'reinitialise', 'split_frozen', 'Twin']
+           'last_weights', 'reinitialise', 'split_frozen', 'Twin']
 
 # %% ../../nbs/networks/copies.ipynb #82c71526
 import copy
@@ -96,7 +96,7 @@ def clone_learner(learn: Learner, model: nn.Module | None = None, **changes: Any
     clone.add_cbs([TrainEvalCallback(), *(detached(cb) for cb in learn.cbs if _shapes_training(cb))])
     return clone
 
-# %% ../../nbs/networks/copies.ipynb #93d92cec
+# %% ../../nbs/networks/copies.ipynb #e8b47c36
 NORM_LAYERS = (nn.modules.batchnorm._NormBase, nn.LayerNorm, nn.GroupNorm, nn.RMSNorm)
 
 
@@ -111,11 +111,16 @@ def is_pretrained(learn: Learner) -> bool:
     return bool(vars(learn).get("pretrained")) or frozen or _has_learnt(learn.model)
 
 
+def last_weights(model: nn.Module) -> list[nn.Parameter]:
+    "The parameters of the last layer that has any, of whatever kind it is."
+    return list([layer for layer in model.modules() if list(layer.parameters(recurse=False))][-1].parameters())
+
+
 def _head(learn: Learner) -> list[nn.Parameter]:
     groups = list(learn.splitter(learn.model))
     if len(groups) > 1 and not isinstance(groups[-1], nn.Parameter | dict):
         return list(groups[-1])
-    return [layer for layer in learn.model.modules() if list(layer.parameters(recurse=False))][-1].parameters()
+    return last_weights(learn.model)
 
 
 @torch.no_grad()
