@@ -47,6 +47,12 @@ def test_only_what_has_changed_is_computed_again(run, capsys):
     assert main(["cache", "--clear"]) == 0 and run()[0] == 24
 
 
+def test_features_of_other_views_are_neither_used_nor_left_beside_the_cache(run, monkeypatch):
+    assert run()[0] == 24
+    monkeypatch.setattr("ecsga_fastai.core.cache.VERSION", 99)
+    assert run()[0] == 24 and list(cache_folder().glob("features*")) == [cache_file()]
+
+
 @pytest.mark.parametrize("damage", ["an entry", "the header", "the end"])
 def test_damage_is_recomputed(run, damage):
     _, scores = run()

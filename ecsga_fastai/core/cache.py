@@ -23,14 +23,14 @@ from safetensors.numpy import load, save
 
 from .files import cache_folder
 
-VERSION = 1  # Raise it whenever a view, or the reading of a picture, gives other numbers
+VERSION = 2  # Raise it whenever a view, or the reading of a picture, gives other numbers
 DEFAULT_GB = 5.0
 Rows = dict[str, np.ndarray]
 
 # %% ../../nbs/core/cache.ipynb #d6919827
 def cache_file() -> Path:
     "Where the features are kept."
-    return cache_folder() / f"features-{VERSION}.sqlite"
+    return cache_folder() / "features-1.sqlite"
 
 
 def size_limit() -> float:
@@ -99,7 +99,8 @@ class FeatureCache:
         return None
 
     def _key(self, content: bytes) -> bytes:
-        return hashlib.sha256(self.recipe + content).digest()[:20]
+        # Entries of another version are never found, and make room in their turn.
+        return hashlib.sha256(b"%d " % VERSION + self.recipe + content).digest()[:20]
 
     def get(self, contents: Sequence[bytes]) -> list[Rows | None]:
         "The rows for each digest of an item's content, or None."
