@@ -24,7 +24,7 @@ from ecsga_fastai import GradientAlignmentCallback, audit, average_precision, bi
 from ecsga_fastai.auto import search
 from ecsga_fastai.views.layers import Layers, as_maps
 from ecsga_fastai.views.naming import Scenes
-from ecsga_fastai.views.pictures import border_mean
+from ecsga_fastai.views.pictures import _noise_by_light, _spectrum, border_mean, texture
 
 _SMALL = {"hidden_size": 16, "num_attention_heads": 2, "intermediate_size": 16, "image_size": 64, "patch_size": 16}
 MODELS = {
@@ -62,6 +62,27 @@ def test_the_border_equals_a_loop(shape):
         if min(i, shape[0] - 1 - i) < down or min(j, shape[1] - 1 - j) < across
     ]
     assert border_mean(maps).item() == pytest.approx(np.mean(edge), abs=1e-5)
+
+
+@pytest.mark.parametrize(("down", "across", "band"), [(2, 2, 0), (2, 14, 3), (10, 6, 9), (-10, 6, 9), (14, 2, 12)])
+def test_a_wave_shows_in_its_band_of_the_spectrum(down, across, band):
+    turns = (down * torch.arange(32)[:, None] + across * torch.arange(32)) / 32
+    assert _spectrum((2 * torch.pi * turns).sin().expand(1, 3, 32, 32)).argmax() == band
+
+
+@pytest.mark.parametrize(("dark", "bright"), [(1, 1), (1, 3), (3, 1)])
+def test_noise_is_compared_between_dark_and_bright(dark, bright):
+    light = (torch.arange(48) >= 24).expand(20, 3, 48, 48)
+    x = 20 * light + torch.randn(light.shape) * torch.where(light, bright, dark)
+    assert _noise_by_light(x).sum(1).mean() == pytest.approx(np.log(bright / dark), abs=0.1)
+
+
+@pytest.mark.parametrize("shape", [(1, 8, 8), (2, 9, 51), (3, 64, 11), (4, 49, 49)])
+@pytest.mark.parametrize("make", [torch.zeros, torch.ones, lambda size: torch.randint(256, size, dtype=torch.uint8)])
+def test_texture_is_finite_and_owes_nothing_to_the_batch(shape, make):
+    x = torch.cat([make((1, *shape)), make((2, *shape)) // 2])
+    rows = texture(x, [x])
+    assert rows.isfinite().all() and torch.allclose(rows[:1], texture(x[:1], [x[:1]]), atol=1e-3)
 
 
 def worst_group(learn):

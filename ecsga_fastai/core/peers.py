@@ -55,7 +55,8 @@ def linear_scores(
 ) -> BiasScores:
     "The scores that linear peers give on `rows`."
     probe, labels = cohort.probe(rows), cohort.labels
-    decay = 16 / (min(cohort.usable.sum(), MAX_SAMPLE) * max(len(np.unique(labels)), 2) ** 2)
+    n_classes = max(len(np.unique(labels)), 2)
+    decay = 32 / (min(cohort.usable.sum(), MAX_SAMPLE) * n_classes**2 * min(n_classes, 10))
     logits, picked = probe.fitted(rows, decay) if known else probe.held_out(decay), None
     for turn in range(0 if sparse.issparse(rows) else rounds):  # Picking would hide how mixed a category is
         picked = margins(logits, labels) > (turn > 0) * _usual_margins(logits)[logits.argmax(1)] / 2

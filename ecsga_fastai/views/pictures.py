@@ -9,6 +9,7 @@ __all__ = ['PICTURE_VIEWS', 'border_mean', 'texture', 'background']
 from collections.abc import Callable
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 # %% ../../nbs/views/pictures.ipynb #31b13895
@@ -31,11 +32,9 @@ def _mean_and_spread(maps: Tensor) -> Tensor:
     mean = _total(maps) / n
     return torch.cat([mean, (_total((maps - mean[..., None, None]).square()) / n).sqrt()], 1)
 
-
-def _grain(pixels: Tensor) -> Tensor:
-    "How brightness and colour, and their differences between neighbouring pixels, are spread near the centre."
-    top, left = (max(0, side - 48) // 2 for side in pixels.shape[2:])
-    x = pixels[:, :3, top : top + 48, left : left + 48].float().contiguous()
+# %% ../../nbs/views/pictures.ipynb #9cc669dc
+def _grain(x: Tensor) -> Tensor:
+    "How brightness and colour, and their differences between neighbouring pixels, are spread."
     grey = x.mean(1, keepdim=True)
     x = torch.cat([grey, x[:, :1] - x[:, 2:], x[:, 1:2] - grey], 1) if x.shape[1] == 3 else grey
     figures = [x.mean((2, 3)), x.amin((2, 3)), x.amax((2, 3))]
@@ -45,10 +44,29 @@ def _grain(pixels: Tensor) -> Tensor:
         figures += [size.log().mean(2), *(s.log() for s in (size.mean(2), size.square().mean(2), size.amax(2)))]
     return torch.cat(figures, 1)
 
+
+def _spectrum(x: Tensor) -> Tensor:
+    "The log power of the brightness, in 4 x 4 bands of frequency."
+    grey = x.mean(1).cpu()  # Not every device has a Fourier transform
+    down, across = map(torch.hann_window, grey.shape[1:])  # Else the edges of the crop would count as sharp detail
+    waves = torch.fft.rfft2((grey - grey.mean((1, 2), keepdim=True)) * down[:, None] * across, norm="ortho")
+    power, rows = waves.abs().square().add(1e-5).log(), torch.arange(len(down) // 2 + 1)
+    return F.adaptive_avg_pool2d((power[:, rows] + power[:, -rows]) / 2, 4).flatten(1).to(x.device)
+
+
+def _noise_by_light(x: Tensor) -> Tensor:
+    "How much rougher the whole is than its dark parts, and its bright parts than the whole."
+    rough, light = x.diff(1, 2).diff(1, 3).abs().flatten(1), F.avg_pool2d(x, 2, 1).flatten(1)
+    light = (light - light.mean(1, keepdim=True)) / (light.std(1, keepdim=True) + 0.01)
+    means = [(rough * (lean * light).softmax(1)).sum(1) for lean in (-2, 0, 2)]
+    return torch.stack(means, 1).add(0.01).log().diff(1, 1)
+
 # %% ../../nbs/views/pictures.ipynb #bf41f91d
 def texture(pixels: Tensor, stages: list[Tensor]) -> Tensor:
     "The grain of the pixels, and the mean and spread of the first stages."
-    return torch.cat([_grain(pixels), *map(_mean_and_spread, stages[: max(1, (len(stages) - 1) // 2)])], 1)
+    top, left = (max(0, side - 48) // 2 for side in pixels.shape[2:])
+    x, early = pixels[:, :3, top : top + 48, left : left + 48].float().contiguous(), max(1, (len(stages) - 1) // 2)
+    return torch.cat([_grain(x), _spectrum(x), _noise_by_light(x), *map(_mean_and_spread, stages[:early])], 1)
 
 
 def background(pixels: Tensor, stages: list[Tensor]) -> Tensor:
