@@ -46,7 +46,7 @@ def paper_accuracy(dataset: str, rho: float | None, method: str) -> str:
     return (
         str(_MULTICOLOR.get(method, ""))
         if dataset == "multicolor"
-        else rows.get(method, {}).get((dataset, rho or 0), "")
+        else rows.get(method.removesuffix("-umap"), {}).get((dataset, rho or 0), "")
     )
 
 
