@@ -5,11 +5,20 @@ import os
 import numpy as np
 import pytest
 import torch
-from fastai.callback.all import CSVLogger, SaveModelCallback
+from fastai.callback.all import Callback, CSVLogger, SaveModelCallback
+from fastai.learner import Learner
 from fastai.torch_core import set_seed
 from helpers import CASES, Interrupt, learner, shortcut_data, weights_of
 
-from ecsga_fastai import GradientAlignmentCallback, PeerPickingCallback, audit, bias_scores, debias, tensor_dls
+from ecsga_fastai import (
+    BiasScores,
+    GradientAlignmentCallback,
+    PeerPickingCallback,
+    audit,
+    bias_scores,
+    debias,
+    tensor_dls,
+)
 from ecsga_fastai.auto.clones import Cloner
 from ecsga_fastai.auto.judges import CopyJudge
 from ecsga_fastai.auto.training import PLAIN, Aligned
@@ -110,6 +119,19 @@ def test_cross_fitting_never_predicts_what_it_trained_on(make):
     judge = CopyJudge(Cloner.of(learn), Cohort(y.numpy(), 2, np.ones(200, bool), np.arange(200)), 20, 3e-2)
     reading = judge.cross_fit(make(scores)).preds
     assert 0.35 < (reading.top == y).float().mean() < 0.65 and reading.seen.all()
+
+
+@pytest.mark.parametrize(("learnable", "n_epoch", "waits"), [(False, 4, 3), (False, 20, 5), (True, 8, 8)])
+def test_exceptions_that_stay_unlearnt_are_drawn_more_often(learnable, n_epoch, waits):
+    y, flags = torch.arange(1000) % 5, torch.arange(1000) < 40
+    guesses = torch.where(flags, (y + 1) % 5, y)
+    x = torch.cat([torch.eye(5)[y if learnable else 0 * y], flags[:, None]], 1)
+    model, drawn = torch.nn.Linear(6, 5), []
+    model.register_forward_pre_hook(lambda m, inputs: inputs[0] * torch.tensor([1, 1, 1, 1, 1, 0]))
+    watch = Callback(after_pred=lambda cb: drawn.append((cb.epoch, int(cb.x[:, -1].sum()))) if cb.training else None)
+    learn = Learner(tensor_dls((x, y), bs=50), model, torch.nn.CrossEntropyLoss(), cbs=watch)
+    Aligned(BiasScores(flags, predicted=guesses)).train(learn, n_epoch, 0.1)
+    assert set(drawn) == {(epoch, 3 if epoch < waits else 20) for epoch in range(n_epoch)}
 
 
 @pytest.mark.parametrize("make", CASES)

@@ -51,14 +51,17 @@ def test_ratio(seed, n, gamma):
     assert found.item() == pytest.approx(sums[0] / (gamma * sums[1]), rel=1e-4)
 
 
-@given(seeds, st.integers(2, 300), st.integers(2, 40), st.booleans(), st.floats(0, 1))
-def test_batches_hold_their_quota(seed, n, bs, drop_last, share):
+@given(seeds, st.integers(2, 300), st.integers(2, 40), st.booleans(), st.floats(0, 1), st.sampled_from([0, 0.4]))
+def test_batches_hold_their_quota(seed, n, bs, drop_last, share, least):
     n_flagged = min(max(int(n * share), 1), n - 1)
     sizes = batch_sizes(n, bs, drop_last)
-    plan = stratify(torch.arange(n_flagged), torch.arange(n_flagged, n), sizes, torch.Generator().manual_seed(seed))
+    plan = stratify(
+        torch.arange(n_flagged), torch.arange(n_flagged, n), sizes, torch.Generator().manual_seed(seed), least
+    )
     assert [len(row) for row in plan] == sizes
     for row in plan:
-        assert (row < n_flagged).sum() == max(1, min(len(row) * n_flagged // n + 1, len(row) - 1))
+        usual = max(1, min(len(row) * n_flagged // n + 1, len(row) - 1))
+        assert (row < n_flagged).sum() == max(usual, int(least * len(row)))
     visits = Counter(torch.cat(plan).tolist())
     assert np.ptp([visits[i] for i in range(n_flagged)]) <= 1
 

@@ -190,12 +190,13 @@ def stratify(
     others: Tensor,  # The same for the rest
     sizes: list[int],  # The size of each batch
     generator: torch.Generator,
+    least: float = 0.0,  # The flagged share of a batch is raised to this, by drawing flagged items again
 ) -> list[Tensor]:
     "The indices of each batch, flagged ones first."
     if not len(flagged) or not len(others):
         return list(cycle(torch.cat([flagged, others]), sum(sizes), generator).split(sizes))
     total = len(flagged) + len(others)
-    quotas = [max(1, min(size * len(flagged) // total + 1, size - 1)) for size in sizes]
+    quotas = [max(1, min(max(size * len(flagged) // total + 1, int(least * size)), size - 1)) for size in sizes]
     rests = [size - quota for size, quota in zip(sizes, quotas)]
     heads = cycle(flagged, sum(quotas), generator).split(quotas)
     tails = cycle(others, sum(rests), generator).split(rests)

@@ -57,6 +57,7 @@ class FlagsCallback(ReweightCallback):
     "Trains with flagged samples in every batch. Subclasses say what the unflagged ones weigh, in `ratio`."
 
     stratified = True  # False keeps the loader's own batches
+    _least_flagged = 0.0  # Of a batch
 
     def __init__(self, scores: Any = None, tau: float = TAU) -> None:
         self.tau = check_range("tau", tau, 0, 1, "(]")
@@ -99,7 +100,7 @@ class FlagsCallback(ReweightCallback):
         flagged = order[self.flags[order]]
         if not len(flagged) and samples_all(dl):  # Sampling with replacement can miss them all
             flagged = (self.flags & ~self.left_out).nonzero().flatten()
-        return stratify(flagged, order[~self.flags[order]], sizes, generator)
+        return stratify(flagged, order[~self.flags[order]], sizes, generator, self._least_flagged)
 
     def ratio(self, contributions: Tensor) -> Tensor:
         "The weight of an unflagged sample, where a flagged one has 1."
