@@ -6,6 +6,7 @@ BENCH := $(BIN)/python -m ecsga_fastai.bench --results $(OUT)
 COMPARE := OMP_NUM_THREADS=1 $(BIN)/ecsga bench --out $(OUT) --datasets
 CIFAR := --rho 0.95 --bs 64 --epochs 12
 CIFAR_PART := $(CIFAR) --train-size 8000 --test-size 2000
+BIRDS := --methods vanilla lff ecs+ga ga debias --size 96 --epochs 3 --scoring-epochs 2 --bs 32
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test lint drift notebooks pytest export tables docs bench bench-slow bench-real bench-paper bench-speed \
@@ -89,7 +90,10 @@ bench-compare: .venv/installed-bench
 	$(COMPARE) cmnist --rho 0.995 --methods sd --epochs 60
 	$(COMPARE) cmnist-dev --rho 0.98 --seeds 10 --methods vanilla sd george-umap --strength 0.001 0.01 1
 	$(COMPARE) cmnist --rho 0.98 --methods sd george-umap --strength 0.001
-	$(COMPARE) waterbirds --methods vanilla lff ecs+ga ga debias --size 96 --epochs 3 --scoring-epochs 2 --bs 32
+	$(COMPARE) cmnist-dev --rho 0.995 --seeds 10 --methods vanilla sd --strength 0.00001 0.001
+	$(COMPARE) cmnist --rho 0.995 --methods sd george-umap --strength 0.00001 --seeds 0 1 2
+	$(COMPARE) waterbirds $(BIRDS)
+	$(COMPARE) waterbirds $(BIRDS) --lr 0.001
 	$(COMPARE) cmnist --rho 0.995 --methods ecs+erew --scoring-epochs 50
 	$(COMPARE) cmnist --rho 0.98 --scorers all --scoring-epochs 50
 	$(COMPARE) cmnist --rho 0.98 --eta 0.2 0.8 --tau 0.5 0.95 --gamma 1 2.5
