@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['Fingerprints', 'Origin', 'TensorSet', 'loaders_of', 'tensor_dls', 'fused_adam']
 
-# %% ../nbs/tensors.ipynb #56f9e508
+# %% ../nbs/tensors.ipynb #00f4ba5a
 import hashlib
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,6 +21,7 @@ from torch import Tensor
 
 from .core.checks import check_count
 from .core.items import Contents, Items
+from .core.words import Terms
 
 # %% ../nbs/tensors.ipynb #0f59258f
 def _scaled(x: Tensor) -> Tensor:
@@ -67,7 +68,8 @@ class Origin:
     items: Items
     contents: Contents
     rows: dict[str, Any] = field(default_factory=dict)  # Their views, and as `own` their features, if already read
-    bags: list[np.ndarray] | None = None  # Each text's distinct tokens
+    terms: tuple[Terms, list[np.ndarray]] | None = None  # As from `Terms.of`, if the texts have been cut already
+    features: Callable[[list[Any]], np.ndarray] | None = None  # Gives the `own` rows of other texts
     scenes: Any = None  # Gives the backbone's own classifier, for naming a background
 
 

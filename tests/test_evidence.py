@@ -15,7 +15,7 @@ from ecsga_fastai.core.items import Items
 from ecsga_fastai.core.peers import linear_scores
 from ecsga_fastai.core.probe import Probe, thinned
 from ecsga_fastai.core.splits import Cohort, copies_among, copy_groups, deal_folds, merge_groups
-from ecsga_fastai.views.words import tf_idf
+from ecsga_fastai.core.words import idf_of, tf_idf
 
 seeds = st.integers(0, 10**6).map(np.random.default_rng)
 
@@ -114,7 +114,8 @@ def test_no_group_is_split_whichever_way_it_was_tied(rng):
 def test_tf_idf_equals_scikit_learn(rng):
     present = rng.random((30, 12)) < 0.4
     expected = TfidfTransformer().fit_transform(present[:, present.sum(0) > 1]).toarray()
-    assert np.allclose(tf_idf(list(map(np.flatnonzero, present)), 30).toarray(), expected, atol=1e-6)
+    bags = list(map(np.flatnonzero, present))
+    assert np.allclose(tf_idf(bags, idf_of(bags)).toarray(), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("accuracy", [0.8, 0.85, 0.9, 0.95])

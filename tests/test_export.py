@@ -104,7 +104,7 @@ def test_texts(arch):
     transformers.BertModel(config).bfloat16().save_pretrained("bert")
     table = pd.DataFrame({"text": [" Good film", "bad, bad cafe\u0301", "so so", "film"] * 4, "y": [1, 0] * 8})
     table.to_csv("t.csv", index=False)
-    expected, learn, _ = trained("t.csv", arch, label="y", text="text")
+    expected, learn, _ = trained("t.csv", arch, label="y", text=("text",))
     assert torch.allclose(predictions(learn, list(table["text"])), expected, atol=1e-4)
 
 

@@ -91,13 +91,13 @@ cell = st.text(st.characters(categories=["L", "N", "P", "Zs"], max_codepoint=0x2
 )
 def test_any_text_survives(tmp_path_factory, texts, delimiter, encoding):
     saved = pd.DataFrame({"text": texts, "kind": ["a", "b"] * 4}).to_csv(index=False, sep=delimiter).encode(encoding)
-    assert read(tmp_path_factory.mktemp("table"), saved, text="text").inputs["text"].tolist() == texts
+    assert read(tmp_path_factory.mktemp("table"), saved, text=("text",)).inputs["text"].tolist() == texts
 
 
 def test_stray_quotation_marks_swallow_no_rows(tmp_path):
     texts = ['" so-called', "fine", 'art "', '"dull'] * 2
     saved = "text\tkind\n" + "".join(f"{text}\t{i % 2}\n" for i, text in enumerate(texts))
-    assert read(tmp_path, saved, text="text").inputs["text"].tolist() == texts
+    assert read(tmp_path, saved, text=("text",)).inputs["text"].tolist() == texts
 
 
 def test_unlabelled_rows_are_listed_and_spellings_merged(tmp_path):

@@ -23,6 +23,7 @@ from ..callback.ensemble import valid_source
 from ..core.items import Items
 from ..core.probe import Matrix
 from ..core.splits import Cohort, copy_groups, merge_groups, narrowed
+from ..core.words import Terms, idf_of, tf_idf
 from ..networks.passes import Task
 from ..runs.state import Ranks
 from ..tensors import TensorSet
@@ -30,7 +31,7 @@ from ..views.columns import binned, column_view, one_hot, telling_columns
 from ..views.naming import Clues, scenes_of, value_clues, word_clues
 from ..views.passes import ViewReader, ViewRows
 from ..views.pictures import PICTURE_VIEWS
-from ..views.words import TEXT_VIEWS, tf_idf
+from ..views.words import TEXT_VIEWS
 
 OWN = "own"
 _TITLES = {"texture": "the texture or style", "words": "single words", OWN: "what the model learns first"}
@@ -99,7 +100,7 @@ class Views:
         self._functions = {f"function {i + 1}": part for i, part in enumerate(self._wanted) if callable(part)}
         self._reader = ViewReader(learn, task.train, self._functions, on_disk)
         self._reads_text = (
-            self._reader.reads_text or bool(self._origin and self._origin.bags)
+            self._reader.reads_text or bool(self._origin and self._origin.features)
         ) and not self._contents.features
         pictures = self._reader.layers.stages or (self._origin and "scene" in self._origin.rows)
         self._names = [*(PICTURE_VIEWS if pictures else TEXT_VIEWS if self._reads_text else ()), OWN]
@@ -135,7 +136,12 @@ class Views:
     def _seen(self) -> list[ViewRows]:
         "The training items, and then the validation items if they can be read."
         if self._origin and self._origin.rows:
-            return [ViewRows(self._origin.rows, self._origin.bags)]
+            return [
+                ViewRows(
+                    self._origin.rows,
+                    None if self._contents.texts is None else Terms.of(self._contents.texts.to_numpy())[1],
+                )
+            ]
         seen = [self._reader.look(source) for source in (self._task.train, self._valid) if source]
         finite = [all(np.isfinite(rows.sum(1)).all() for rows in part.rows.values()) for part in seen]
         if not finite[0] and seen[0].rows.keys() != {"sketch"}:
@@ -144,13 +150,18 @@ class Views:
 
     @cached_property
     def _tf_idf(self) -> sparse.csr_matrix:
-        return tf_idf([bag for seen in self._seen for bag in seen.bags or []], self._n)
+        bags = [bag for seen in self._seen for bag in seen.bags or []]
+        return tf_idf(bags, idf_of(bags[: self._n]))
 
     def _split(self, view: View, rows: Matrix) -> View:
         return replace(view, rows=rows[: self._n], valid=rows[self._n :] if rows.shape[0] > self._n else None)
 
     def _words(self, guesses: np.ndarray) -> Clues:
-        return {} if self._contents.texts is None else word_clues(self._contents.texts, guesses, self._labels)
+        return (
+            {}
+            if self._contents.texts is None
+            else word_clues(list(map(" ".join, self._contents.texts.to_numpy())), guesses, self._labels)
+        )
 
     def _places(self, guesses: np.ndarray) -> Clues:
         scenes = ((self._origin and self._origin.scenes) or scenes_of(self._learn))()

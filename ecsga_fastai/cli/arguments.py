@@ -21,6 +21,7 @@ _EXAMPLES = """examples:
   ecsga {0} photos/ --against background --out results
   ecsga {0} people.csv --label income --group sex --out results
   ecsga {0} reviews.tsv --label stars --text review --out results
+  ecsga {0} pairs.csv --label verdict --text claim --text source --out results
   ecsga {0} scans.xlsx --label finding --image file --out results"""
 _BENCH_EXAMPLES = """examples:
   ecsga bench --methods all
@@ -104,7 +105,7 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="NAME",
-        help="take this for the shortcut: background, texture, topic, words, own, or a column; may be repeated",
+        help="take this for the shortcut: a finding's view, such as background, topic or a column; may be repeated",
     )
     add(
         "--arch",
@@ -124,7 +125,13 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     tables = parser.add_argument_group("tables")
     tables.add_argument("--label", metavar="COLUMN", help="the class; the other columns are the features")
     content = tables.add_mutually_exclusive_group()
-    content.add_argument("--text", metavar="COLUMN", help="classify this column's text instead")
+    content.add_argument(
+        "--text",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="classify this column's text instead; repeat it for pairs",
+    )
     content.add_argument("--image", metavar="COLUMN", help="classify the image files that this column names instead")
     add = tables.add_argument
     add(
@@ -134,7 +141,13 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="also give results by this column; may be repeated",
     )
-    add("--ignore", action="append", default=[], metavar="COLUMN", help="do not use as a feature; may be repeated")
+    add(
+        "--ignore",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="neither a feature nor searched; may be repeated",
+    )
     add(
         "--together",
         action="append",

@@ -42,9 +42,9 @@ def device_named(name: str | None) -> torch.device:
 
 def _command(args: Namespace, command: str, suffix: str, *more: str) -> str:
     "The user's own command line again, with another verb and output folder."
-    once = ("label", "text", "image", "arch", "size", "encoding", "decimal", "dates", "device")
+    once = ("label", "image", "arch", "size", "encoding", "decimal", "dates", "device")
     given = [("--" + key, getattr(args, key)) for key in once]
-    given += [("--" + key, value) for key in ("group", "ignore", "together") for value in getattr(args, key)]
+    given += [("--" + key, value) for key in ("text", "group", "ignore", "together") for value in getattr(args, key)]
     given += [
         ("--epochs", args.epochs if args.epochs != 10 else None),
         ("--seed", args.seed or None),

@@ -30,8 +30,8 @@ def _run(args: argparse.Namespace) -> dict[str, Any]:
         return demo.run(args)
     from ecsga_fastai.readers.userdata import Columns, read_user_data
 
-    several: dict[str, Any] = {key: tuple(getattr(args, key)) for key in ("ignore", "together", "against")}
-    one = {key: getattr(args, key) for key in ("label", "text", "image", "encoding", "decimal", "dates")}
+    several: dict[str, Any] = {key: tuple(getattr(args, key)) for key in ("text", "ignore", "together", "against")}
+    one = {key: getattr(args, key) for key in ("label", "image", "encoding", "decimal", "dates")}
     data = read_user_data(args.data.expanduser(), Columns(groups=tuple(args.group), **several, **one))
     for note in data.notes + [f"Skipped {item}: {reason}" for item, reason in data.skipped[:10]]:
         print(note)

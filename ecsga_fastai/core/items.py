@@ -7,7 +7,7 @@ __all__ = ['Items', 'match_items', 'Contents']
 
 # %% ../../nbs/core/items.ipynb #29293c8d
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -128,6 +128,8 @@ class Contents:
 
     table: pd.DataFrame | None = None  # Their rows in the user's table, under its index
     features: tuple[str, ...] = ()  # The columns of `table` that a tabular model reads
-    texts: list[str] | None = None
+    texts: pd.DataFrame | None = None  # One column for each field
     paths: list[Any] | None = None  # Picture files
     span: tuple[float, float] | None = None  # The scale of their pixels, if those are deep
+    # For each of the `features`, where a batch holds it: the number of the input, and the place in that
+    places: dict[str, list[tuple[int, int]]] = field(default_factory=dict)

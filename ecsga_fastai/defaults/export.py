@@ -18,10 +18,11 @@ from typing import Any
 import cloudpickle
 from fastai.learner import Learner
 
+from ..core import words
 from . import encoders
 from ..readers import cells, pictures
 
-TRAVELLERS = {module.__name__ for module in (encoders, cells, pictures)}
+TRAVELLERS = {module.__name__ for module in (encoders, cells, pictures, words)}
 # Dataclasses look their module up while they are being made. Afterwards it is taken out of sight again.
 _LOAD = (
     "(lambda module, known: (known.update({name: module}), exec(source, vars(module)), known.pop(name))[-1])"

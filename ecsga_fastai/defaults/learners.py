@@ -22,9 +22,11 @@ from fastai.learner import Learner
 from fastai.losses import CrossEntropyLossFlat
 from torch import Tensor, nn
 
+from ..batches.contents import places_of
 from ..batches.identity import path_keys
 from ..core.cache import FeatureCache, Rows, digest
 from ..core.items import Contents, Items
+from ..core.words import MAX_TERMS, Terms, idf_of
 from . import encoders
 from .backbones import DEFAULT_ARCH, PictureModel, cached_rows, text_encoder
 from ..readers.cells import Categories
@@ -71,16 +73,15 @@ def _fast(
     codes, classes = pd.factorize(data.labels, sort=True)
     labels, first = torch.from_numpy(codes).long(), list(data.inputs.iloc[:, 0])
     items = Items(labels, "line", data.labels.index.tolist(), list(classes))
+    beside = data.metadata.join(data.others.drop(columns=list(data.metadata), errors="ignore"), how="right")
     if data.kind == "table":
-        table = data.inputs.join(data.others.drop(columns=list(data.inputs), errors="ignore"))
-        contents = Contents(table, tuple(data.inputs))
+        table = data.inputs.join(beside.drop(columns=list(data.inputs), errors="ignore"))
+        contents = Contents(table, tuple(data.inputs), places=known.pop("places"))
     elif data.kind == "text":
-        contents = Contents(data.others, texts=first)
+        contents = Contents(beside, texts=data.inputs)
     else:
-        contents, items = (
-            Contents(data.others if len(data.others.columns) else None, paths=first, span=data.span),
-            replace(items, kind="path", keys=path_keys(first)),
-        )
+        contents = Contents(beside if len(beside.columns) else None, paths=first, span=data.span)
+        items = replace(items, kind="path", keys=path_keys(first))
     bs = max(4, min(256, len(labels) // 20))  # About 20 batches an epoch or more
     dls = loaders_of(TensorSet(*inputs, labels, origin=Origin(items, contents, **known)), None, bs, device)
     learn = Learner(
@@ -94,11 +95,16 @@ def _head(features: np.ndarray, n_classes: int) -> nn.Module:
     return nn.Sequential(*LinBnDrop(features.shape[1], 512, p=0.25, act=nn.ReLU()), *LinBnDrop(512, n_classes, p=0.5))
 
 
+def _items(data: UserData) -> list[Any]:
+    "Each item's path or text; or its texts, if it has several."
+    return data.inputs.to_numpy().tolist() if data.inputs.shape[1] > 1 else list(data.inputs.iloc[:, 0])
+
+
 def _whole(
     data: UserData, model: nn.Module, read: Callable[[Any], Any], types: tuple[type, ...], **steps: Any
 ) -> Learner:
     "A learner that takes an input of one of `types` through `read`."
-    frame = pd.DataFrame({"x": data.inputs.iloc[:2, 0], "y": data.labels.iloc[:2]})
+    frame = pd.DataFrame({"x": _items(data.take(np.arange(len(data.labels)) < 2)), "y": data.labels.iloc[:2]})
     columns = [
         [ColReader("x"), encoders.Read(read, types)],
         [ColReader("y"), Categorize(vocab=sorted(set(data.labels)))],
@@ -145,38 +151,47 @@ def _pictures(data: UserData, choices: Choices) -> Setup:
     )
 
 
+def _whole_of_texts(data: UserData, model: nn.Module, read: Callable[[Any], Tensor]) -> Learner:
+    if data.inputs.shape[1] == 1:
+        return _whole(data, model, read, (str,))
+    return _whole(data, model, encoders.Fields(list(data.inputs), read), (str, list, tuple, dict, pd.Series))
+
+
 def _words(data: UserData, choices: Choices) -> Setup:
-    texts, n_classes = list(data.inputs.iloc[:, 0]), data.labels.nunique()
-    read = encoders.Terms(texts, min(200_000, 10_000_000 // n_classes))
-    model = encoders.TfIdfLinear(read.idf, n_classes)
+    n_classes = data.labels.nunique()
+    read, bags = Terms.of(_items(data), min(MAX_TERMS, 10_000_000 // n_classes))
+    model = encoders.TfIdfLinear(torch.from_numpy(idf_of(bags, len(read.numbers) + 1)), n_classes)
+
+    def padded(bags: list[np.ndarray]) -> Tensor:
+        terms = torch.zeros(len(bags), read.length, dtype=torch.int32)
+        for row, bag in zip(terms.numpy(), bags):
+            row[: len(bag)] = bag
+        return terms
 
     def encode(part: UserData) -> tuple[UserData, Tensor]:
-        terms = torch.zeros(len(part.labels), read.length, dtype=torch.int32)
-        for row, bag in zip(terms.numpy(), map(read.bag, part.inputs.iloc[:, 0])):
-            row[: len(bag)] = bag
-        return part, terms
+        return part, padded(list(map(read.bag, _items(part))))
 
     # Adam would give a word that was seen twice as large a step as a common one. A large epsilon holds it back.
-    fast = _fast(data, [encode(data)[1]], model, choices.device, lr=1e-2, eps=1e-3)
-    return Setup(data, fast, lambda: _whole(data, model, read, (str,)), encode)
+    fast = _fast(data, [padded(bags)], model, choices.device, lr=1e-2, eps=1e-3, terms=(read, bags))
+    return Setup(data, fast, lambda: _whole_of_texts(data, model, read), encode)
 
 
 def _encoded_texts(data: UserData, choices: Choices) -> Setup:
-    texts, (body, read) = list(data.inputs.iloc[:, 0]), text_encoder(str(choices.arch))
+    body: nn.Module
+    read: Callable[[Any], Tensor]
+    body, read = text_encoder(str(choices.arch))
+    if data.inputs.shape[1] > 1:
+        body, read = encoders.Compared(body), encoders.EachField(read)
     cache = FeatureCache(model_digest(body.to(choices.device)), choices.cached)
-    tokens = [read(text).numpy() for text in texts]
-    rows, _ = cached_rows(
-        tokens,
-        lambda x: digest([x]),
-        np.asarray,
-        lambda x: {"own": body(x.to(choices.device))},
-        cache,
-        "Reading the texts",
-        32,
-    )
-    head, bags = _head(rows["own"], data.labels.nunique()), list(map(np.unique, tokens))
-    fast = _fast(data, [torch.from_numpy(rows["own"])], head, choices.device, rows=rows, bags=bags)
-    return Setup(data, fast, lambda: _whole(data, nn.Sequential(body, head), read, (str,)))
+
+    def features(items: list[Any]) -> np.ndarray:
+        tokens, run = [read(item).numpy() for item in items], lambda x: {"own": body(x.to(choices.device))}
+        return cached_rows(tokens, lambda x: digest([x]), np.asarray, run, cache, "Reading the texts", 32)[0]["own"]
+
+    own = features(_items(data))
+    head = _head(own, data.labels.nunique())
+    fast = _fast(data, [torch.from_numpy(own)], head, choices.device, rows={"own": own}, features=features)
+    return Setup(data, fast, lambda: _whole_of_texts(data, nn.Sequential(body, head), read))
 
 
 def _table(data: UserData, choices: Choices) -> Setup:
@@ -192,11 +207,13 @@ def _table(data: UserData, choices: Choices) -> Setup:
     whole = tabular_learner(dls, n_out=len(table.vocab), loss_func=CrossEntropyLossFlat())
     inputs = [torch.tensor(part.to_numpy(dtype)) for part, dtype in ((table.cats, "int64"), (table.conts, "float32"))]
 
+    places = places_of(kinds, list(read.medians), read.gaps)
+
     def on_cpu() -> Learner:
         whole.model.cpu()
         return whole
 
-    return Setup(data, _fast(data, inputs, whole.model, choices.device), on_cpu)
+    return Setup(data, _fast(data, inputs, whole.model, choices.device, places=places), on_cpu)
 
 
 def make_setup(data: UserData, choices: Choices) -> Setup:

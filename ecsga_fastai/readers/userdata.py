@@ -10,6 +10,7 @@ import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from .columns import Reader, Spelling, is_identifier, is_missing, number_readings, read_columns
@@ -26,7 +27,7 @@ class Columns:
     "What the user said about a table."
 
     label: str | None = None
-    text: str | None = None
+    text: tuple[str, ...] = ()
     image: str | None = None
     groups: tuple[str, ...] = ()
     ignore: tuple[str, ...] = ()
@@ -42,7 +43,7 @@ class UserData:
     "Labelled items. All frames share one index: the row number in a table, or the relative path in a folder."
 
     kind: str  # "table", "text" or "image"
-    inputs: pd.DataFrame  # The features, or one column of texts or paths
+    inputs: pd.DataFrame  # The features, the columns of texts, or one column of paths
     labels: pd.Series
     others: pd.DataFrame  # The further columns that were named, or that identify the rows
     columns: Columns = Columns()  # As the table spells them
@@ -53,8 +54,9 @@ class UserData:
     unlabelled: "UserData | None" = None  # Test pictures that have no class
     notes: list[str] = field(default_factory=list)
     skipped: Skipped = field(default_factory=list)
+    metadata: pd.DataFrame = field(default_factory=pd.DataFrame)  # What stands beside texts or pictures, for all rows
 
-    def take(self, keep: pd.Series) -> "UserData":
+    def take(self, keep: pd.Series | np.ndarray) -> "UserData":
         "The items where `keep` is True."
         return replace(self, inputs=self.inputs[keep], labels=self.labels[keep], others=self.others[keep])
 
@@ -155,9 +157,10 @@ def _spelt_as(table: Table, columns: Columns) -> Columns:
         except ValueError:  # It may be a view, and the library knows which there are
             return name
 
-    one = {key: name and table.column(name) for key in ("label", "text", "image") if (name := getattr(columns, key))}
+    one = {key: name and table.column(name) for key in ("label", "image") if (name := getattr(columns, key))}
     several = {
-        key: tuple(dict.fromkeys(map(table.column, getattr(columns, key)))) for key in ("groups", "ignore", "together")
+        key: tuple(dict.fromkeys(map(table.column, getattr(columns, key))))
+        for key in ("text", "groups", "ignore", "together")
     }
     return replace(columns, **one, **several, against=tuple(dict.fromkeys(map(lenient, columns.against))))  # type: ignore[arg-type]
 
@@ -185,33 +188,46 @@ def _features(table: Table, columns: Columns, labels: pd.Series, others: pd.Data
     )
 
 
+def _metadata(table: Table, columns: Columns, content: list[str]) -> pd.DataFrame:
+    "The columns beside the texts or pictures, read as features would be. No model needs them, so none stops the run."
+    left_out = {columns.label, *content, *columns.ignore, *columns.together}
+    values, spelling = {}, Spelling(columns.decimal, columns.dates)
+    for name in (name for name in table.cells if name not in left_out):
+        try:
+            values[name] = read_columns(table, [name], spelling)[0][name]
+        except ValueError as doubt:
+            table.notes.append(f"Column {name!r} was not searched. {doubt}")
+    return pd.DataFrame(values, table.cells.index)
+
+
 def _from_table(table: Table, path: Path, columns: Columns) -> UserData:
-    label, content = str(columns.label), columns.text or columns.image
-    if label in (content, *columns.against, *columns.together):
+    label, content = str(columns.label), [columns.image] if columns.image else list(columns.text)
+    if label in (*content, *columns.against, *columns.together):
         raise ValueError(f"Column {label!r} cannot be both the label and the input, --against or --together.")
     table = _without_units(table, label)
     cells, labels = table.cells, _labels(table.cells[label])
-    others = cells[list(dict.fromkeys([*columns.groups, *columns.together]))]
-    if content is None:
-        data = _features(table, columns, labels, others)
-    else:
-        kind, others = (
-            "image" if columns.image else "text",
-            cells[[content]].join(others.drop(columns=content, errors="ignore")),
+    others = cells[list(dict.fromkeys([*content, *columns.groups, *columns.together]))]
+    if content:
+        kind, metadata = "image" if columns.image else "text", _metadata(table, columns, content)
+        data = UserData(
+            kind, cells[content], labels, others, columns, tuple(content), notes=table.notes, metadata=metadata
         )
-        data = UserData(kind, cells[[content]], labels, others, columns, (content,), notes=table.notes)
+    else:
+        data = _features(table, columns, labels, others)
     # What is trained against is read as a feature would be, so that an age is a number.
     extra = [name for name in columns.against if name in cells and name not in data.inputs]
-    values = read_columns(table, extra, Spelling(columns.decimal, columns.dates))[0]
-    data = replace(data, others=data.others.drop(columns=extra, errors="ignore").join(values))
-    if content is not None:
-        data = data.without(cells[content].map(lambda cell: None if cell else f"nothing in column {content!r}"))
+    unread = [name for name in extra if name not in data.metadata]
+    values = read_columns(table, unread, Spelling(columns.decimal, columns.dates))[0].join(data.metadata)
+    data = replace(data, others=data.others.drop(columns=extra, errors="ignore").join(values[extra]))
+    if content:
+        blank = f"nothing in column {' or '.join(map(repr, content))}"
+        data = data.without((cells[content] == "").all(axis=1).map({True: blank}))
     data = data.without(data.labels.map(lambda cell: None if cell else "no label"))
     data = check_classes(replace(data, labels=_one_spelling(data.labels, data.notes)))
     if not columns.image:
         return data
     paths, faults = find_pictures(data.inputs.iloc[:, 0], path)
-    return _note_scale(_readable(replace(data, inputs=paths.to_frame(content)).without(faults)))
+    return _note_scale(_readable(replace(data, inputs=paths.to_frame(columns.image)).without(faults)))
 
 
 def read_user_data(path: Path, columns: Columns) -> UserData:

@@ -47,7 +47,7 @@ def find_clues(samples: Samples, labels: list, flags: np.ndarray, n: int = 10) -
     codes, classes = pd.factorize(pd.Series(labels))
     cell, found = 2 * codes + flags, []
     sizes = np.bincount(cell, minlength=2 * len(classes)).reshape(-1, 2)
-    features = _word_features(samples.rows["text"]) if samples.is_text else _column_features(samples.rows)
+    features = _word_features(samples.rows.agg(" ".join, axis=1)) if samples.is_text else _column_features(samples.rows)
     tried = 0
     for clue, value, has in features:
         counts, tried = np.bincount(cell[has], minlength=sizes.size).reshape(-1, 2), tried + len(classes)

@@ -66,7 +66,7 @@ def samples_of(ds: Any) -> Samples:
     if contents.paths is not None:
         return Samples.of_files(contents.paths, contents.span)
     if contents.texts is not None:
-        return Samples.of_texts(contents.texts)
+        return Samples(rows=contents.texts.reset_index(drop=True), is_text=True)
     with kept_rng():
         first = ds[0][0]
         if as_picture(first) is not None:
