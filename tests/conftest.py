@@ -8,6 +8,8 @@ import torch
 from fastai.torch_core import set_seed
 from hypothesis import settings
 
+from ecsga_fastai.data.public import extract
+
 matplotlib.use("Agg")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -33,5 +35,5 @@ def data_dir():
 def bar_dir(data_dir, tmp_path_factory):
     folder = tmp_path_factory.mktemp("bar")
     with tarfile.open(data_dir / "bar-160.tar.gz") as archive:
-        archive.extractall(folder, filter="data")
+        extract(archive, folder)
     return folder / "bar"

@@ -1,6 +1,8 @@
 """The readers, and the paper's protocol on real MNIST."""
 
 import gzip
+import io
+import tarfile
 
 import pytest
 import torch
@@ -11,7 +13,7 @@ from ecsga_fastai import colored_mnist, tensor_dls
 from ecsga_fastai.data.biased import deal_bias
 from ecsga_fastai.data.colored import COLOURS
 from ecsga_fastai.data.mnist import read_idx, read_mnist
-from ecsga_fastai.data.public import adult
+from ecsga_fastai.data.public import adult, extract
 
 
 @given(st.lists(st.integers(1, 5), min_size=1, max_size=3), st.booleans())
@@ -61,3 +63,14 @@ def test_tensor_dls_serves_each_item_once():
     assert all(torch.allclose(a[:, 0] * 255, b[:, 0]) and torch.equal(b[:, 0], y.float()) for a, b, y in epochs)
     with pytest.raises(ValueError, match="one length"):
         tensor_dls((a, torch.arange(9)))
+
+
+def test_an_archive_unpacks_without_extractall_and_stays_in_its_folder(tmp_path, monkeypatch):
+    monkeypatch.delattr(tarfile.TarFile, "extractall")
+    with tarfile.open("a.tar.gz", "w:gz") as tar:
+        for name in ("set/rows.csv", "../beside.csv"):
+            (member := tarfile.TarInfo(name)).size = 3
+            tar.addfile(member, io.BytesIO(b"a,b"))
+    with tarfile.open("a.tar.gz") as tar, pytest.raises(tarfile.ExtractError, match="beside.csv lies outside"):
+        extract(tar, tmp_path / "all")
+    assert (tmp_path / "all/set/rows.csv").read_text() == "a,b" and not (tmp_path / "beside.csv").exists()

@@ -26,9 +26,9 @@ from ecsga_fastai.defaults.learners import Choices, make_setup
 from ecsga_fastai.readers.userdata import Columns, read_user_data
 
 
-def trained(path, arch=None, size=None, **columns):
+def trained(path, arch=None, size=None, fit=None, **columns):
     "The trained learner's probabilities for its own items, and its export as it comes back."
-    setup = make_setup(read_user_data(Path(path), Columns(**columns)), Choices(arch, size))
+    setup = make_setup(read_user_data(Path(path), Columns(**columns)), Choices(arch, size, fit=fit))
     setup.fast.fit(2)
     expected = setup.fast.model.eval()(*setup.fast.dls.train_ds.tensors[:-1]).softmax(1)
     Path("model.pkl").write_bytes(data := exported(setup.whole()))
@@ -60,6 +60,9 @@ POOLS = [
     ["2024-03-01", "2023-12-31", ""],
     ["13/01/2024", "02/03/2024"],
     ["20240301", "20231231", ""],
+    ["18/07/62", "01/02/99", "3 May 04"],
+    ["007", "012", "130"],
+    ["1.5", "2", "-9999"],
     [""],
 ]
 
@@ -72,7 +75,7 @@ POOLS = [
 )
 def test_for_any_table_the_export_predicts_what_the_learner_does(pools, classes, seed):
     rng = np.random.default_rng(seed)
-    columns = {f" column {i}": rng.choice(pool, 40) for i, pool in enumerate([*pools, POOLS[seed % 12]])}
+    columns = {f" column {i}": rng.choice(pool, 40) for i, pool in enumerate([*pools, POOLS[seed % 15]])}
     pd.DataFrame(columns | {"y": np.resize(classes, 40)}).to_csv("t.csv", index=False)
     expected, learn, _ = trained("t.csv", label="y")
     for table in (pd.read_csv("t.csv"), pd.read_csv("t.csv", dtype=str, keep_default_na=False).drop(columns="y")):
@@ -94,14 +97,18 @@ def test_new_categories_new_gaps_and_a_column_that_was_constant():
         predictions(learn, table.drop(columns="kind"))
 
 
-@pytest.mark.parametrize("arch", [None, "bert"])
-def test_texts(arch):
+def small_bert(folder):
     words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "good", "bad", "film"]
-    transformers.BertTokenizer(vocab={word: i for i, word in enumerate(words)}).save_pretrained("bert")
+    transformers.BertTokenizer(vocab={word: i for i, word in enumerate(words)}).save_pretrained(folder)
     config = transformers.BertConfig(
         vocab_size=8, hidden_size=8, num_hidden_layers=1, num_attention_heads=1, intermediate_size=8
     )
-    transformers.BertModel(config).bfloat16().save_pretrained("bert")
+    transformers.BertModel(config).bfloat16().save_pretrained(folder)
+
+
+@pytest.mark.parametrize("arch", [None, "bert"])
+def test_texts(arch):
+    small_bert("bert")
     table = pd.DataFrame({"text": [" Good film", "bad, bad cafe\u0301", "so so", "film"] * 4, "y": [1, 0] * 8})
     table.to_csv("t.csv", index=False)
     expected, learn, _ = trained("t.csv", arch, label="y", text=("text",))
@@ -155,3 +162,56 @@ def test_the_loaders_that_we_make_reach_spawned_workers(tmp_path):
 def test_a_released_export_still_loads():
     model = load_learner(ROOT / "tests/fixtures/learner-81c82ae.pkl").model.eval()
     assert model(torch.ones(1, 4))[0].tolist() == pytest.approx([0.352379, 0.001106], abs=1e-5)
+
+
+@pytest.mark.parametrize("arch", [None, "bert"])
+def test_pairs_of_texts(arch):
+    small_bert("bert")
+    table = pd.DataFrame({"claim": ["good film", "bad film"] * 8, "source": ["good", "good", "bad film", ""] * 4})
+    table.assign(y=[1, 0, 0, 1] * 4).to_csv("t.csv", index=False)
+    expected, learn, _ = trained("t.csv", arch, label="y", text=("claim", "source"))
+    assert not torch.allclose(expected[0], expected[2])
+    for rows in (table.to_numpy().tolist(), pd.read_csv("t.csv")):
+        assert torch.allclose(predictions(learn, rows), expected, atol=1e-4)
+    for item in (("good film", "bad film"), {"source": "bad film", "claim": "good film"}, pd.read_csv("t.csv").iloc[2]):
+        assert torch.allclose(learn.predict(item)[2], expected[2], atol=1e-4)
+    with pytest.raises(ValueError, match="needs the texts"):
+        learn.predict("good film")
+
+
+@pytest.mark.parametrize("label", [np.nan, "", "to come", ["keep", None] * 20])
+def test_the_label_of_new_rows_plays_no_part(label):
+    table = pd.DataFrame({"a": np.linspace(0, 1, 40), "y": ["keep", "leave"] * 20})
+    table.to_csv("t.csv", index=False)
+    expected, learn, _ = trained("t.csv", label="y")
+    assert torch.allclose(predictions(learn, table.assign(y=label)), expected, atol=1e-4)
+    assert torch.allclose(learn.predict(table.assign(y=label).iloc[1])[2], expected[1], atol=1e-4)
+
+
+@pytest.mark.parametrize(("name", "unit"), [("created_at", "s"), ("date", "ms"), ("timestamp", "ns"), ("seen", "ms")])
+def test_dates_in_json_are_the_same_as_counts_and_as_dates(name, unit):
+    days = pd.Series(pd.date_range("1965-01-01", periods=40, freq="400D"))
+    counts = (days - pd.Timestamp(0)) // pd.Timedelta(1, unit)
+    table = pd.DataFrame({name: counts, "y": np.arange(40) // 20})
+    table.to_json("t.jsonl", orient="records", lines=True)
+    expected, learn, data = trained("t.jsonl", label="y")
+    assert data.inputs[name].tolist() == days.tolist()
+    for rows in (table, table.assign(**{name: days}), pd.read_json("t.jsonl", lines=True)):
+        assert torch.allclose(predictions(learn, rows), expected, atol=1e-4)
+
+
+def test_the_ends_of_wide_pictures_are_kept_on_request_and_otherwise_missed_aloud(tmp_path):
+    for i in range(8):
+        (picture := Image.new("RGB", (96, 32), "grey")).paste(("red", "blue")[i % 2], (0, 0, 24, 32))
+        (tmp_path / "pics" / "ab"[i % 2]).mkdir(parents=True, exist_ok=True)
+        picture.save(tmp_path / "pics" / "ab"[i % 2] / f"{i}.png")
+    for fit in (None, "pad", "squash"):
+        expected, learn, data = trained("pics", size=32, fit=fit)
+        assert torch.allclose(predictions(learn, list(data.inputs["path"])), expected, atol=1e-3)
+        assert torch.allclose(expected[0], expected[-1]) == ("--fit pad" in str(data.notes)) == (fit is None)
+
+
+def test_classes_that_pandas_would_read_alike_stay_apart():
+    pd.DataFrame({"a": np.linspace(0, 1, 40), "y": ["NA", "None", "1", "01"] * 10}).to_csv("t.csv", index=False)
+    expected, learn, _ = trained("t.csv", label="y")
+    assert list(learn.dls.vocab) == ["01", "1", "NA", "None"] and expected.shape == (40, 4)

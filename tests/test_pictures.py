@@ -4,15 +4,18 @@ import struct
 import sys
 import zlib
 
+import imagecodecs
 import numpy as np
 import pillow_heif
 import pydicom
 import pytest
+import tifffile
+from helpers import write_images
 from hypothesis import given
 from hypothesis import strategies as st
-from PIL import Image
+from PIL import Image, ImageOps, PngImagePlugin
 
-from ecsga_fastai.readers.pictures import common_span, open_upright
+from ecsga_fastai.readers.pictures import PictureReader, common_span, open_upright
 from ecsga_fastai.readers.userdata import Columns, read_user_data
 
 RAMP = np.linspace(0, 1, 64 * 64).reshape(64, 64)
@@ -109,3 +112,145 @@ def test_heic_is_read_or_its_extra_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pillow_heif", None)
     with pytest.raises(ValueError, match="`heic` extra.*pip install pillow-heif"):
         read_user_data(tmp_path, Columns())
+
+
+GREY = (255 * RAMP).round().astype("uint8")
+COLOUR = np.dstack([GREY, GREY.T, 255 - GREY])
+DEEP, DEEP_COLOUR = GREY.astype("uint16") * 257, COLOUR.astype("uint16") * 257
+PALETTE = np.stack([np.arange(256), np.arange(256)[::-1], np.full(256, 9)]).astype("uint16")
+HALF_CLEAR = np.where(np.arange(64) < 32, 0, 65535).astype("uint16") * np.ones((64, 1), "uint16")
+TIFFS = {
+    "white is zero": (65535 - DEEP, {"photometric": "miniswhite"}, GREY),
+    "white is zero, big-endian": (65535 - DEEP, {"photometric": "miniswhite", "byteorder": ">"}, GREY),
+    "white is zero, 8 bits": (255 - GREY, {"photometric": "miniswhite"}, GREY),
+    "one bit": (GREY > 127, {"photometric": "minisblack"}, 255 * (GREY > 127)),
+    "signed bytes": ((GREY.astype(int) - 128).astype("int8"), {}, GREY),
+    "32 bits": (DEEP.astype("uint32") * 65537, {}, GREY),
+    "half floats": (RAMP.astype("float16"), {}, GREY),
+    "doubles": (RAMP, {}, GREY),
+    "float colour": (COLOUR.astype("float32") / 255, {"photometric": "rgb"}, COLOUR),
+    "deep colour in LZW": (DEEP_COLOUR, {"compression": "lzw"}, COLOUR),
+    "planes": (DEEP_COLOUR.transpose(2, 0, 1), {"photometric": "rgb", "planarconfig": "separate"}, COLOUR),
+    "five bands": (np.dstack([DEEP_COLOUR, DEEP, DEEP]), {"photometric": "minisblack", "planarconfig": 1}, COLOUR),
+    "alpha": (np.dstack([DEEP, HALF_CLEAR]), {"extrasamples": [2]}, np.where(HALF_CLEAR, GREY, 255)),
+    "palette": (GREY, {"colormap": PALETTE * 257}, PALETTE.T[GREY]),
+    "palette of bytes": (GREY, {"colormap": PALETTE}, PALETTE.T[GREY]),
+    "JPEG 2000": (COLOUR, {"compression": "jpeg2000"}, COLOUR),
+    "turned": (np.rot90(DEEP), {"extratags": [(274, "H", 1, 6)]}, GREY),
+    "turned bytes": (np.rot90(GREY), {"extratags": [(274, "H", 1, 6)]}, GREY),
+}
+
+
+def assert_shows(path, expected, span=None):
+    assert np.allclose(open_upright(path, span=span), np.atleast_3d(expected), atol=1.01, rtol=0)
+
+
+@pytest.mark.parametrize("kind", TIFFS)
+def test_each_kind_of_tiff(kind):
+    pixels, options, expected = TIFFS[kind]
+    tifffile.imwrite("a.tif", pixels, **options)
+    assert_shows("a.tif", expected)
+
+
+@pytest.mark.parametrize("below", [None, 1])
+def test_a_preview_in_front_is_passed_over(below):
+    with tifffile.TiffWriter("a.tif") as file:
+        file.write(np.zeros((8, 8), "uint8"), subfiletype=1, subifds=below)
+        file.write(GREY)
+    assert_shows("a.tif", GREY)
+
+
+def test_a_heic_thumbnail_changes_nothing():
+    noise = Image.fromarray(np.random.default_rng(0).integers(255, size=(192, 256, 3), dtype="uint8"))
+    for name, thumbnails in (("a.heic", []), ("b.heic", [86])):
+        pillow_heif.from_pillow(noise).save(name, thumbnails=thumbnails)
+    assert np.array_equal(PictureReader(32)("a.heic"), PictureReader(32)("b.heic"))
+
+
+def test_sound_files_that_pillow_stumbles_on(tmp_path):
+    (info := PngImagePlugin.PngInfo()).add_text("notes", "a" * 3_000_000, zip=True)
+    Image.fromarray(GREY).save("long.png", pnginfo=info)
+    assert_shows("long.png", GREY)
+    (tmp_path / "deep.jpg").write_bytes(imagecodecs.jpeg8_encode(DEEP >> 4, 100, bitspersample=12))
+    assert_shows("deep.jpg", GREY)
+    turned, text_for_a_number = struct.pack("<HHII", 274, 3, 1, 6), struct.pack("<HHI4s", 282, 2, 3, b"72")
+    exif = b"Exif\0\0II*\0\x08\0\0\0\x02\0" + turned + text_for_a_number + bytes(4)
+    Image.fromarray(np.rot90(GREY)).save("odd.jpg", exif=exif, quality=100)
+    assert_shows("odd.jpg", GREY)
+
+
+@pytest.mark.parametrize("odd", [65535 * RAMP, 1e9 * RAMP, 4095 * RAMP - 1e6])
+def test_one_odd_file_has_no_say_in_the_scale(odd, tmp_path):
+    for i in range(12):
+        (tmp_path / "ab"[i % 2]).mkdir(exist_ok=True)
+        plain(tmp_path / "ab"[i % 2] / f"{i}.tif", (4095 * RAMP if i else odd).astype("float32"))
+    data = read_user_data(tmp_path, Columns())
+    assert data.span == (0, 4095) and "0.tif, lie far outside" in data.notes[1]
+    assert np.ptp(open_upright("a/0.tif", span=data.span)) > 100
+
+
+def tags(**values):
+    (item := pydicom.Dataset()).update(values)
+    return item
+
+
+def test_an_enhanced_file_takes_its_tags_from_its_frame_and_from_those_shared():
+    shared = tags(PixelValueTransformationSequence=[tags(RescaleSlope=2, RescaleIntercept=-1000)])
+    frames = [tags(FrameVOILUTSequence=[tags(WindowCenter=centre, WindowWidth=511)]) for centre in (0, -744.5, 0)]
+    pixels = np.stack([0 * GREY, GREY, 0 * GREY]).astype("uint16")
+    dicom("a.dcm", pixels, SharedFunctionalGroupsSequence=[shared], PerFrameFunctionalGroupsSequence=frames)
+    assert_shows("a.dcm", GREY)
+
+
+def dicom_palette(colours):
+    found = {}
+    for name, table in zip(("Red", "Green", "Blue"), colours):
+        found[f"{name}PaletteColorLookupTableDescriptor"] = [256, 0, 16]
+        found[f"{name}PaletteColorLookupTableData"] = table.astype("<u2").tobytes()
+    return found
+
+
+WINDOW = {"WindowCenter": 128, "WindowWidth": 256}
+DICOMS = {
+    "palette": (GREY, "PALETTE COLOR", dicom_palette(PALETTE * 257), PALETTE.T[GREY]),
+    "palette of bytes": (GREY, "PALETTE COLOR", dicom_palette(PALETTE), PALETTE.T[GREY]),
+    "inverse": (GREY, "MONOCHROME2", WINDOW | {"PresentationLUTShape": "INVERSE"}, 255 - GREY),
+    "inverse, said twice": (GREY, "MONOCHROME1", WINDOW | {"PresentationLUTShape": "INVERSE"}, 255 - GREY),
+    "negative without a window": (65535 - DEEP // 16, "MONOCHROME1", {}, GREY),
+    "empty tags": (DEEP // 16, "MONOCHROME2", {"RescaleSlope": None, "RescaleIntercept": None}, GREY),
+    "sigmoid": (GREY, "MONOCHROME2", WINDOW | {"VOILUTFunction": "SIGMOID"}, 255 / (1 + np.exp(2 - GREY / 64))),
+}
+
+
+@pytest.mark.parametrize("kind", DICOMS)
+def test_each_kind_of_dicom(kind):
+    pixels, interpretation, more, expected = DICOMS[kind]
+    dicom("a.dcm", pixels, interpretation, **more)
+    assert_shows("a.dcm", expected, (0, 4095))
+
+
+def test_dicom_without_a_header():
+    dicom("a.dcm", GREY)
+    scan = pydicom.dcmread("a.dcm")
+    scan.preamble, scan.file_meta = None, pydicom.dataset.FileMetaDataset()
+    scan.save_as("IM1", implicit_vr=True, little_endian=True)
+    assert_shows("IM1", GREY)
+
+
+def test_compressed_dicom_is_read_or_its_decoder_is_named(tmp_path, monkeypatch):
+    dicom("a.dcm", DEEP)
+    scan = pydicom.dcmread("a.dcm")
+    scan.PixelData = pydicom.encaps.encapsulate([bytes(imagecodecs.jpegls_encode(DEEP))])
+    scan.file_meta.TransferSyntaxUID = pydicom.uid.JPEGLSLossless
+    scan.save_as(path := write_images(tmp_path / "pics", 9) / "class 0/packed.dcm")
+    assert_shows(path, GREY)
+    monkeypatch.setitem(sys.modules, "libjpeg", None)
+    monkeypatch.setattr(pydicom.pixels.get_decoder(pydicom.uid.JPEGLSLossless), "_available", {})
+    with pytest.raises(ValueError, match="packed.dcm needs the `dicom` extra.*pylibjpeg-libjpeg"):
+        read_user_data(tmp_path / "pics", Columns())
+
+
+def test_an_everyday_photo_is_its_central_square():
+    Image.fromarray(COLOUR).resize((700, 400)).save("a.jpg")
+    (expected := Image.open("a.jpg")).draft(None, (160, 160))
+    assert PictureReader(160)("a.jpg") == ImageOps.fit(expected, (160, 160), Image.Resampling.BILINEAR)

@@ -16,6 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
+from ecsga_fastai.cli.main import main
 from ecsga_fastai.readers.pictures import open_upright
 from ecsga_fastai.readers.userdata import Columns, read_user_data
 
@@ -325,3 +326,33 @@ def test_a_name_that_fits_two_pictures_is_not_guessed(tmp_path):
     loose(tmp_path / "left", range(8)), loose(tmp_path / "right", range(8))
     with pytest.raises(ValueError, match="could be .*left.* or .*right"):
         read(tmp_path, "file,kind\n" + "".join(f"{i}.png,{i % 2}\n" for i in range(8)), image="file")
+
+
+@pytest.mark.parametrize(
+    ("large", "small"),
+    [("seg_train/seg_train", "seg_test/seg_test"), ("TrainingSet", "Holdout"), ("train", "external"), ("2023", "2019")],
+)
+def test_folders_with_the_same_classes_are_splits(large, small, tmp_path):
+    write_images(tmp_path / large, 12), write_images(tmp_path / small, 6)
+    data = read_user_data(tmp_path, Columns())
+    assert set(data.labels) == set(data.test.labels) == {"class 0", "class 1", "class 2"}
+    assert (len(data.labels), len(data.test.labels)) == (12, 6) and "parts of a split" in data.notes[0]
+
+
+@pytest.mark.parametrize("inner", [("train", "test"), ("images", "masks"), ("{} 1", "{} 2")])
+def test_classes_with_folders_of_their_own_stay_classes(inner, tmp_path):
+    for name in ("train station", "test tube"):
+        for part in inner:
+            loose(tmp_path / name / part.format(name), range(4))
+    assert read_user_data(tmp_path, Columns()).labels.value_counts().to_dict() == {"train station": 8, "test tube": 8}
+
+
+def test_overwriting_leaves_nothing_of_the_earlier_run(tmp_path):
+    (out := tmp_path / "out").mkdir()
+    for name in ("model.pkl", "skipped.csv", "predictions.csv", "mine.txt"):
+        (out / name).write_text("earlier")
+    (tmp_path / "t.csv").write_text(TEXT)
+    words = ["audit", "t.csv", "--out", "out", "--overwrite", "--epochs", "1", "--label"]
+    assert main([*words, "absent"]) == 2 and (out / "model.pkl").exists()
+    assert main([*words, "kind", "--type", "price=category"]) == 0
+    assert {path.name for path in out.iterdir()} == {"mine.txt", "report.html", "scores.csv", "scores.safetensors"}

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['timed', 'audit_race', 'growth']
 
-# %% ../../nbs/bench/commands.ipynb #dead6d1b
+# %% ../../nbs/bench/commands.ipynb #d615e0e7
 import os
 import shutil
 import subprocess
@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 
 from ..data import cuts
-from ..data.public import adult, require
+from ..data.public import adult, extract, require
 
 _FLOOR = """
 import sys, pathlib, numpy, timm, torch
@@ -87,11 +87,11 @@ def audit_race(data_dir: Path) -> list[dict[str, Any]]:
         for name in table
     ]
 
-# %% ../../nbs/bench/commands.ipynb #5f4e9e3b
+# %% ../../nbs/bench/commands.ipynb #99b45702
 def _pictures(data_dir: Path, folder: Path, n: int) -> list[str]:
     with tarfile.open(require(data_dir / "cifar10-jpeg.tar.xz")) as archive:
         files = [member for member in archive if member.isfile() and Path(member.name).parts[-3] == "train"]
-        archive.extractall(folder / "all", files[:: len(files) // n], filter="data")
+        extract(archive, folder / "all", files[:: len(files) // n])
     return [str(next((folder / "all").glob("**/train"))), "--size", "32"]
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MLP', 'LINEAR', 'CONVNET', 'RESNET20', 'RESNET18', 'TABULAR', 'VISION', 'DEFAULT', 'Model', 'prepared', 'as_features']
 
-# %% ../../nbs/bench/models.ipynb #d8a54a77
+# %% ../../nbs/bench/models.ipynb #4ce6dada
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,8 +18,9 @@ from fastai.learner import Learner
 from torch import nn
 
 from ..data.biased import BiasedData, Split
-from ..defaults.backbones import DEFAULT_ARCH, PictureModel
+from ..defaults.backbones import PictureModel
 from ..defaults.learners import Choices, make_setup
+from ..defaults.loading import DEFAULT_ARCH
 from ..models import mlp, resnet18, resnet20
 from ..networks.copies import learner_like
 from ..readers.userdata import UserData

@@ -15,7 +15,7 @@ from typing import Any
 
 from .. import __version__
 
-# %% ../../nbs/cli/arguments.ipynb #3cdbc21e
+# %% ../../nbs/cli/arguments.ipynb #79f7cf99
 _EXAMPLES = """examples:
   ecsga {0} photos/ --out results
   ecsga {0} photos/ --against background --out results
@@ -48,6 +48,13 @@ def _number(low: float, high: float) -> Callable[[str], float]:
         raise argparse.ArgumentTypeError(f"must be a number above {low:g} and below {high:g}, not {text!r}")
 
     return parse
+
+
+def _typed_column(text: str) -> tuple[str, str]:
+    column, _, kind = text.rpartition("=")
+    if not column or kind not in ("category", "number", "date"):
+        raise argparse.ArgumentTypeError(f"must be COLUMN=category, COLUMN=number or COLUMN=date, not {text!r}")
+    return column, kind
 
 
 def _add_bench(parser: argparse.ArgumentParser) -> None:
@@ -119,6 +126,12 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         metavar="PIXELS",
         help="side of the pictures as the model sees them (default 160; with --arch, the model's own)",
     )
+    add(
+        "--fit",
+        choices=["crop", "pad", "squash"],
+        help="how a wide or tall picture is made square; crop cuts off its ends (default crop; with --arch, the "
+        "model's own)",
+    )
     add("--device", metavar="NAME", help="cpu, cuda, cuda:1 or mps (default a GPU if there is one)")
     add("--no-cache", action="store_true", help="neither read nor store features in the cache")
     _add_common(parser, 10)
@@ -155,7 +168,17 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         metavar="COLUMN",
         help="rows that share this column, such as a patient, are held out together; it is not a feature",
     )
-    add("--dates", choices=["dmy", "mdy"], metavar="ORDER", help="dmy or mdy, where the dates leave it open")
+    add(
+        "--type",
+        action="append",
+        default=[],
+        type=_typed_column,
+        metavar="COLUMN=TYPE",
+        help="read this column as category, number or date; may be repeated",
+    )
+    add(
+        "--dates", choices=["dmy", "mdy", "ymd"], metavar="ORDER", help="dmy, mdy or ymd, where the dates leave it open"
+    )
     add("--encoding", metavar="NAME", help="such as cp1251, for a file that is not Unicode")
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where the numbers leave it open")
 

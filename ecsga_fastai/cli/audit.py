@@ -30,7 +30,7 @@ from ..report.interpret import BiasInterpretation
 from ..report.page import Comparison, Extras, render_report
 from ..report.sheet import safe_csv
 
-# %% ../../nbs/cli/audit.ipynb #de8b7f3b
+# %% ../../nbs/cli/audit.ipynb #303df291
 def device_named(name: str | None) -> torch.device:
     "The device called `name`, if it can be used; by default fastai's choice."
     try:
@@ -42,9 +42,10 @@ def device_named(name: str | None) -> torch.device:
 
 def _command(args: Namespace, command: str, suffix: str, *more: str) -> str:
     "The user's own command line again, with another verb and output folder."
-    once = ("label", "image", "arch", "size", "encoding", "decimal", "dates", "device")
+    once = ("label", "image", "arch", "size", "fit", "encoding", "decimal", "dates", "device")
     given = [("--" + key, getattr(args, key)) for key in once]
     given += [("--" + key, value) for key in ("text", "group", "ignore", "together") for value in getattr(args, key)]
+    given += [("--type", "=".join(pair)) for pair in args.type]
     given += [
         ("--epochs", args.epochs if args.epochs != 10 else None),
         ("--seed", args.seed or None),
@@ -82,7 +83,7 @@ def next_step(args: Namespace, data: UserData, result: DebiasResult) -> tuple[st
         f"fastai.learner.load_learner({str(args.out / output.MODEL)!r}).predict(item)",
     )
 
-# %% ../../nbs/cli/audit.ipynb #c67d9e5e
+# %% ../../nbs/cli/audit.ipynb #145c93d5
 def _sheet(result: DebiasResult, data: UserData) -> bytes:
     table = result.scores.to_df().astype({"score": float}).round({"score": 6})
     return safe_csv(table.join(data.others.reset_index(drop=True), rsuffix=" (yours)"))
@@ -111,7 +112,7 @@ def _train(args: Namespace, setup: Setup, **options: Any) -> tuple[DebiasResult,
 def run(args: Namespace, data: UserData) -> dict[str, Any]:
     "Do the command's work, write its files, and return a summary."
     set_seed(args.seed)
-    setup = make_setup(data, Choices(args.arch, args.size, device_named(args.device), not args.no_cache))
+    setup = make_setup(data, Choices(args.arch, args.size, device_named(args.device), not args.no_cache, args.fit))
     data, columns = setup.data, setup.data.columns
     options: dict[str, Any] = {"against": list(columns.against) or None, "groups": list(columns.together) or None}
     if args.command == "train":
@@ -124,7 +125,7 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
     extras = Extras(comparisons, data.notes, data.skipped, next_step(args, data, result))
     page = render_report(interp, result, Path(args.data).resolve().name, extras)
     files = {output.SHEET: _sheet(result, data), output.REPORT: page.encode(errors="replace")}
-    if data.skipped or (args.out / output.SKIPPED).exists():
+    if data.skipped:
         files[output.SKIPPED] = safe_csv(pd.DataFrame(data.skipped, columns=["item", "reason"]))
     return summary(result, interp, extras, written + output.write_files(args.out, files))
 

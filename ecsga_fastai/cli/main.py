@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['as_text', 'main']
 
-# %% ../../nbs/cli/main.ipynb #57318947
+# %% ../../nbs/cli/main.ipynb #68c96c76
 import argparse
 import atexit
 import contextlib
@@ -18,27 +18,39 @@ import warnings
 from typing import Any
 
 from .arguments import make_parser
-from .output import check_output, free_folder
+from .output import check_output, free_folder, remove_earlier
 
-# %% ../../nbs/cli/main.ipynb #7b36820a
+# %% ../../nbs/cli/main.ipynb #af3aa66c
+def _audit(args: argparse.Namespace) -> dict[str, Any]:
+    from ecsga_fastai.readers.userdata import Columns, read_user_data
+
+    several: dict[str, Any] = {key: tuple(getattr(args, key)) for key in ("text", "ignore", "together", "against")}
+    one = {key: getattr(args, key) for key in ("label", "image", "encoding", "decimal", "dates")}
+    columns = Columns(groups=tuple(args.group), types=tuple(args.type), **several, **one)
+    data = read_user_data(args.data.expanduser(), columns)
+    for note in data.notes + [f"Skipped {item}: {reason}" for item, reason in data.skipped[:10]]:
+        print(note)
+    print(f"Found {len(data.labels):,} items of {data.labels.nunique()} classes.")
+    from ecsga_fastai.cli import audit
+
+    n_told, summary = len(data.notes), audit.run(args, data)
+    for note in data.notes[n_told:]:
+        print(note)
+    return summary
+
+
 def _run(args: argparse.Namespace) -> dict[str, Any]:
     args.out = (args.out or free_folder("ecsga-demo")).expanduser()
     check_output(args.out, args.overwrite)
     if args.command == "demo":
         from ecsga_fastai.cli import demo
 
-        return demo.run(args)
-    from ecsga_fastai.readers.userdata import Columns, read_user_data
-
-    several: dict[str, Any] = {key: tuple(getattr(args, key)) for key in ("text", "ignore", "together", "against")}
-    one = {key: getattr(args, key) for key in ("label", "image", "encoding", "decimal", "dates")}
-    data = read_user_data(args.data.expanduser(), Columns(groups=tuple(args.group), **several, **one))
-    for note in data.notes + [f"Skipped {item}: {reason}" for item, reason in data.skipped[:10]]:
-        print(note)
-    print(f"Found {len(data.labels):,} items of {data.labels.nunique()} classes.")
-    from ecsga_fastai.cli import audit
-
-    return audit.run(args, data)
+        summary, inputs = demo.run(args), []
+    else:
+        summary, inputs = _audit(args), [args.data.expanduser()]
+    for path in remove_earlier(args.out, [*summary["files"], *inputs]):
+        print(f"Removed {path}, which an earlier run wrote.")
+    return summary
 
 
 def _paragraph(text: str, first: str = "") -> str:

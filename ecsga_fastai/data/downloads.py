@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SOURCES', 'tutorial_data']
 
-# %% ../../nbs/data/downloads.ipynb #088e69e0
+# %% ../../nbs/data/downloads.ipynb #ab27263c
 import html
 import os
 import re
@@ -21,12 +21,12 @@ from urllib.request import urlopen
 import pandas as pd
 
 from ..core.files import cache_folder
-from .public import unpacked
+from .public import extract, unpacked
 
-# %% ../../nbs/data/downloads.ipynb #8b607bd1
+# %% ../../nbs/data/downloads.ipynb #ee86aa3d
 def _waterbirds(archive: Path, target: Path) -> None:
     with tarfile.open(archive) as tar:
-        tar.extractall(archive.parent, filter="data")
+        extract(tar, archive.parent)
     (archive.parent / "waterbird_complete95_forest2water2").rename(target)
 
 

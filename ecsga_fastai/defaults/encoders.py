@@ -19,7 +19,7 @@ import torch.nn.functional as F
 from fasttransform import InplaceTransform, Transform
 from torch import Tensor, nn
 
-# %% ../../nbs/defaults/encoders.ipynb #a0e584ab
+# %% ../../nbs/defaults/encoders.ipynb #40df9736
 class Read(Transform):
     "A fastai transform that passes an input of one of `types` through `read`."
 
@@ -36,11 +36,21 @@ class Backbone(nn.Module):
 
     mean: Tensor
     std: Tensor
+    mix: Tensor | None
 
-    def __init__(self, net: nn.Module, mean: Any, std: Any, **options: Any) -> None:
+    def __init__(
+        self,
+        net: nn.Module,
+        mean: Any,
+        std: Any,
+        mix: Any = None,  # (channels, 3): the network's channels from red, green and blue
+        n_patches: int = 0,  # Of a masked autoencoder, which must be told to keep them in order
+        **options: Any,
+    ) -> None:
         super().__init__()
         self.net: Any = net.requires_grad_(False).float().eval()
-        self.options = options
+        self.n_patches, self.options = n_patches, options
+        self.register_buffer("mix", None if mix is None else torch.tensor(mix).float()[..., None, None])
         self.register_buffer("mean", torch.tensor(mean).float().view(1, -1, 1, 1))
         self.register_buffer("std", torch.tensor(std).float().view(1, -1, 1, 1))
 
@@ -48,9 +58,13 @@ class Backbone(nn.Module):
         return super().train(False)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = ((x.as_subclass(Tensor) - self.mean) / self.std).contiguous(memory_format=torch.channels_last)
-        is_timm = hasattr(self.net, "forward_features")
-        maps = self.net.forward_features(x) if is_timm else self.net(x, **self.options).last_hidden_state
+        x, options = x.as_subclass(Tensor), dict(self.options)
+        x = x if self.mix is None else F.conv2d(x, self.mix)
+        x = ((x - self.mean) / self.std).contiguous(memory_format=torch.channels_last)
+        if self.n_patches:
+            options["noise"] = torch.arange(self.n_patches, device=x.device).expand(len(x), -1)
+        is_timm = hasattr(self.net, "pretrained_cfg")
+        maps = self.net.forward_features(x) if is_timm else self.net(x, **options).last_hidden_state
         if maps.ndim == 2:
             return maps
         if maps.ndim == 4:  # Channels come last if the two sides come before them
@@ -62,7 +76,7 @@ class Backbone(nn.Module):
         extra = maps.shape[1] - math.isqrt(maps.shape[1]) ** 2  # Class and register tokens
         return torch.cat([maps[:, 0] if extra else maps.amax(1), maps[:, extra:].mean(1)], 1)
 
-# %% ../../nbs/defaults/encoders.ipynb #149e6f21
+# %% ../../nbs/defaults/encoders.ipynb #2045e710
 class TfIdfLinear(nn.Module):
     "One weight for each term and class."
 
@@ -137,12 +151,13 @@ class MeanPooled(nn.Module):
         self.encoder, self.pad = encoder.requires_grad_(False).float(), pad
 
     def forward(self, tokens: Tensor) -> Tensor:
-        tokens = tokens[:, (tokens != self.pad).any(0)]
+        used = (tokens != self.pad).any(0)
+        tokens = tokens[:, used] if used.any() else tokens[:, :1]
         real = (tokens != self.pad).long()
         states = self.encoder(input_ids=tokens, attention_mask=real).last_hidden_state
         return (states * real[..., None]).sum(1) / real.sum(1, keepdim=True).clamp(min=1)
 
-# %% ../../nbs/defaults/encoders.ipynb #b3658b9f
+# %% ../../nbs/defaults/encoders.ipynb #5557c6d2
 def _folded(name: Any) -> str:
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", str(name)).strip()).casefold()
 
@@ -157,11 +172,12 @@ class ReadRows(InplaceTransform):
         train: pd.DataFrame,
         readers: dict[str, Callable[[pd.Series], pd.Series]],
         label: str,
-        classes: dict[str, str],
+        classes: list[str],
         name_of: Any,
     ) -> None:
         super().__init__()
-        self.readers, self.label, self.class_of, self.name_of = readers, label, classes, name_of
+        self.readers, self.label, self.classes, self.name_of = readers, label, classes, name_of
+        self.class_of = dict(zip(name_of(pd.Series(classes, dtype=object)), classes))
         values = {name: self._read(name, train[name]) for name in readers}
         self.known = {name: set(column.dropna()) for name, column in values.items() if column.dtype.kind != "f"}
         numbers = {name: column for name, column in values.items() if column.dtype.kind == "f"}
@@ -194,9 +210,8 @@ class ReadRows(InplaceTransform):
                 columns[name] = values.fillna(self.medians[name]) * (name not in self.constant) + 0.0
         if self.label in rows:
             labels = rows[self.label].astype(object)
-            columns[self.label] = labels.where(
-                labels.isin(self.class_of.values()), self.name_of(labels).map(self.class_of)
-            )
+            labels = labels.where(labels.isin(self.classes), self.name_of(labels).map(self.class_of))
+            columns |= {self.label: labels} if labels.notna().all() else {}
         # In the order in which fastai takes them; any other can give it an array that runs backwards.
-        order = [*self.known, *self.gaps.values(), *self.medians, *[self.label] * (self.label in rows)]
+        order = [*self.known, *self.gaps.values(), *self.medians, *[self.label] * (self.label in columns)]
         to.items = pd.DataFrame(columns, index=rows.index)[order].copy()

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['TRAVELLERS', 'exported']
 
-# %% ../../nbs/defaults/export.ipynb #7464d6cd
+# %% ../../nbs/defaults/export.ipynb #c9c10f15
 import inspect
+import re
 import sys
 from dataclasses import dataclass
 from functools import cache
@@ -20,23 +21,27 @@ from fastai.learner import Learner
 
 from ..core import words
 from . import encoders
-from ..readers import cells, pictures
+from ..readers import cells, dates, pictures, scans
 
-TRAVELLERS = {module.__name__ for module in (encoders, cells, pictures, words)}
+TRAVELLERS = {module.__name__ for module in (encoders, cells, dates, pictures, scans, words)}
+_OWN_IMPORT = re.compile(r"^from (?:ecsga_fastai)?\.[\w.]* import (\([^)]*\)|.*)", re.M)
 # Dataclasses look their module up while they are being made. Afterwards it is taken out of sight again.
 _LOAD = (
-    "(lambda module, known: (known.update({name: module}), exec(source, vars(module)), known.pop(name))[-1])"
+    "(lambda module, known: "
+    "(known.update({name: module}), vars(module).update(given), exec(source, vars(module)), known.pop(name))[-1])"
     "(__import__('types').ModuleType(name), __import__('sys').modules)"
 )
 
-# %% ../../nbs/defaults/export.ipynb #eaae1398
+# %% ../../nbs/defaults/export.ipynb #d553dd37
 @dataclass(frozen=True)
 class _Module:
     name: str
 
     def __reduce__(self) -> Any:
-        source = inspect.getsource(sys.modules[self.name])
-        return eval, (_LOAD, {"name": f"exported_{self.name.rpartition('.')[2]}", "source": source})
+        source = inspect.getsource(module := sys.modules[self.name])
+        given = {name: getattr(module, name) for name in re.findall(r"\w+", " ".join(_OWN_IMPORT.findall(source)))}
+        name = f"exported_{self.name.rpartition('.')[2]}"
+        return eval, (_LOAD, {"name": name, "source": _OWN_IMPORT.sub("", source), "given": given})
 
 
 _module = cache(_Module)  # One object a module, so that the pickle holds each once

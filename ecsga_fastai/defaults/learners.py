@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Choices', 'Setup', 'make_setup']
 
-# %% ../../nbs/defaults/learners.ipynb #6cd5d06d
+# %% ../../nbs/defaults/learners.ipynb #7c0c17de
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -28,14 +28,15 @@ from ..core.cache import FeatureCache, Rows, digest
 from ..core.items import Contents, Items
 from ..core.words import MAX_TERMS, Terms, idf_of
 from . import encoders
-from .backbones import DEFAULT_ARCH, PictureModel, cached_rows, text_encoder
+from .backbones import PictureModel, cached_rows
+from .loading import DEFAULT_ARCH, text_encoder
 from ..readers.cells import Categories
 from ..readers.userdata import UserData, check_classes
 from ..runs.progress import FitProgress
 from ..tensors import Origin, TensorSet, fused_adam, loaders_of
 from ..views.passes import RowStore, model_digest
 
-# %% ../../nbs/defaults/learners.ipynb #733589ae
+# %% ../../nbs/defaults/learners.ipynb #eb92c73e
 @dataclass(frozen=True)
 class Choices:
     "What the user said about the model."
@@ -44,6 +45,7 @@ class Choices:
     size: int | None = None
     device: torch.device = torch.device("cpu")
     cached: bool = True
+    fit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -104,17 +106,18 @@ def _whole(
     data: UserData, model: nn.Module, read: Callable[[Any], Any], types: tuple[type, ...], **steps: Any
 ) -> Learner:
     "A learner that takes an input of one of `types` through `read`."
-    frame = pd.DataFrame({"x": _items(data.take(np.arange(len(data.labels)) < 2)), "y": data.labels.iloc[:2]})
-    columns = [
-        [ColReader("x"), encoders.Read(read, types)],
-        [ColReader("y"), Categorize(vocab=sorted(set(data.labels)))],
-    ]
+    frame, pick = data.inputs.iloc[:2], []
+    if frame.shape[1] == 1:  # Several texts are picked by `read`, so that a new row can be passed as it is
+        frame, pick = frame.set_axis(["x"], axis=1), [ColReader("x")]
+    label = "y" if pick else str(data.labels.name)
+    frame = frame.assign(**{label: data.labels.iloc[:2]})
+    columns = [[*pick, encoders.Read(read, types)], [ColReader(label), Categorize(vocab=sorted(set(data.labels)))]]
     dls = Datasets(frame, columns, splits=[[0, 1], [0]]).dataloaders(
         32, num_workers=0, drop_last=False, device="cpu", **steps
     )
     return Learner(dls, model.cpu(), CrossEntropyLossFlat())
 
-# %% ../../nbs/defaults/learners.ipynb #d56228cc
+# %% ../../nbs/defaults/learners.ipynb #31bf3dd2
 def _readable(data: UserData, rows: Rows, faults: dict[int, str]) -> tuple[UserData, Rows]:
     if not faults:
         return data, rows
@@ -128,7 +131,15 @@ def _readable(data: UserData, rows: Rows, faults: dict[int, str]) -> tuple[UserD
 
 
 def _pictures(data: UserData, choices: Choices) -> Setup:
-    model = PictureModel(choices.arch or DEFAULT_ARCH, choices.size, data.span, choices.device, choices.cached)
+    model = PictureModel(
+        choices.arch or DEFAULT_ARCH, choices.size, data.span, choices.device, choices.cached, choices.fit
+    )
+    data.notes.extend(model.notes)
+    if data.n_oblong and model.reader.fit == "crop" and not choices.fit:
+        data.notes.append(
+            f"{data.n_oblong:,} pictures are wide or tall. The model sees their central square, so their ends are cut "
+            "off. To keep those, pass --fit pad or --fit squash."
+        )
     data, rows = _readable(data, *model.rows(list(data.inputs.iloc[:, 0])))
     n_classes = check_classes(data).labels.nunique()
     head = _head(rows["own"], n_classes)
@@ -179,16 +190,25 @@ def _words(data: UserData, choices: Choices) -> Setup:
 def _encoded_texts(data: UserData, choices: Choices) -> Setup:
     body: nn.Module
     read: Callable[[Any], Tensor]
-    body, read = text_encoder(str(choices.arch))
+    encoder, tokenize = body, read = text_encoder(str(choices.arch), list(data.inputs.to_numpy().ravel()), data.notes)
     if data.inputs.shape[1] > 1:
         body, read = encoders.Compared(body), encoders.EachField(read)
     cache = FeatureCache(model_digest(body.to(choices.device)), choices.cached)
 
-    def features(items: list[Any]) -> np.ndarray:
-        tokens, run = [read(item).numpy() for item in items], lambda x: {"own": body(x.to(choices.device))}
+    def encoded(tokens: list[np.ndarray]) -> np.ndarray:
+        def run(x: Tensor) -> dict[str, Tensor]:
+            return {"own": body(x.to(choices.device))}
+
         return cached_rows(tokens, lambda x: digest([x]), np.asarray, run, cache, "Reading the texts", 32)[0]["own"]
 
-    own = features(_items(data))
+    def features(items: list[Any]) -> np.ndarray:
+        return encoded([read(item).numpy() for item in items])
+
+    own = encoded(tokens := [read(item).numpy() for item in _items(data)])
+    if n_cut := sum((each[..., -1] != encoder.pad).any() for each in tokens):
+        data.notes.append(
+            f"The encoder reads the first {tokenize.length} tokens of a text; {n_cut:,} items reach that."
+        )
     head = _head(own, data.labels.nunique())
     fast = _fast(data, [torch.from_numpy(own)], head, choices.device, rows={"own": own}, features=features)
     return Setup(data, fast, lambda: _whole_of_texts(data, nn.Sequential(body, head), read))
@@ -197,8 +217,8 @@ def _encoded_texts(data: UserData, choices: Choices) -> Setup:
 def _table(data: UserData, choices: Choices) -> Setup:
     from fastai.tabular.all import Categorify, CategoryBlock, Normalize, TabularPandas, tabular_learner
 
-    label, names = str(data.labels.name), pd.Series(data.labels.unique(), dtype=object)
-    read = encoders.ReadRows(data.inputs, data.readers, label, dict(zip(Categories()(names), names)), Categories())
+    label = str(data.labels.name)
+    read = encoders.ReadRows(data.inputs, data.readers, label, list(data.labels.unique()), Categories())
     kinds, steps = [*read.known, *read.gaps.values()], [read, Categorify, Normalize]
     table = TabularPandas(
         data.inputs.join(data.labels), steps, kinds, list(read.medians), label, CategoryBlock(), reduce_memory=False
@@ -220,6 +240,8 @@ def make_setup(data: UserData, choices: Choices) -> Setup:
     "The default model for `data`, or the one that was chosen."
     if data.kind == "image":
         return _pictures(data, choices)
+    if choices.fit:
+        raise ValueError("--fit is for pictures.")
     if data.kind == "text":
         return (_words if choices.arch in (None, "words") else _encoded_texts)(data, choices)
     if choices.arch:

@@ -5,9 +5,8 @@
 # %% auto #0
 __all__ = ['FORMATS', 'unpacked', 'typed_sheets']
 
-# %% ../../nbs/readers/containers.ipynb #4be9183f
+# %% ../../nbs/readers/containers.ipynb #e0bf2f45
 import bz2
-import datetime
 import gzip
 import io
 import json
@@ -17,15 +16,13 @@ import zipfile
 from collections.abc import Callable
 from typing import Any
 
-import pandas as pd
+from .decoding import MAX_TABLE_BYTES, OverLimit, Sheet, as_text, check_size, decode, tidy
+from .workbooks import read_workbook
 
-from .decoding import MAX_TABLE_BYTES, Rows, decode, tidy
-
-# %% ../../nbs/readers/containers.ipynb #51622989
+# %% ../../nbs/readers/containers.ipynb #ebb3bcde
 def _only_member(file: io.BytesIO) -> Any:
     archive = zipfile.ZipFile(file)
-    if sum(part.file_size for part in archive.infolist()) > MAX_TABLE_BYTES:
-        raise ValueError(f"it holds more than {MAX_TABLE_BYTES >> 30} GiB")
+    check_size(n_bytes=sum(part.file_size for part in archive.infolist()))
     names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", name)]
     if {"[Content_Types].xml", "mimetype"} & set(names):  # A workbook is a zip file too
         return io.BytesIO(file.getvalue())
@@ -56,46 +53,44 @@ def unpacked(data: bytes, name: str) -> bytes:
     try:
         with opener(io.BytesIO(data)) as file:
             data = file.read(MAX_TABLE_BYTES + 1)
+    except OverLimit:
+        raise
     except Exception as error:  # Each format has errors of its own
         raise ValueError(
             f"{name} is no whole archive or Excel workbook ({error}). Unpack it, or save it as CSV."
         ) from error
-    if len(data) > MAX_TABLE_BYTES:
-        raise ValueError(f"{name} unpacks to more than the limit of {MAX_TABLE_BYTES >> 30} GiB. Audit a sample of it.")
+    check_size(n_bytes=len(data))
     return data
 
-# %% ../../nbs/readers/containers.ipynb #db060633
-def _text(value: Any) -> str:
-    if isinstance(value, dict | list):
-        return json.dumps(value, ensure_ascii=False, default=str)
-    if pd.isna(value):
-        return ""
-    if isinstance(value, datetime.datetime) and value.time() == datetime.time() and value.tzinfo is None:
-        return value.date().isoformat()
-    return tidy(str(value))
+# %% ../../nbs/readers/containers.ipynb #265bc838
+def _declared(kind: Any) -> str:
+    from pyarrow import types
+
+    if types.is_timestamp(kind) or types.is_date(kind):
+        return "date"
+    if types.is_integer(kind) or types.is_floating(kind) or types.is_decimal(kind) or types.is_duration(kind):
+        return "number"
+    return "category" if types.is_dictionary(kind) else "text"
 
 
-def _workbook(data: bytes, encoding: str | None) -> dict[str, Rows]:
-    sheets = pd.read_excel(io.BytesIO(data), sheet_name=None, header=None, dtype=object, keep_default_na=False)
-    return {
-        str(name): [(n, list(map(_text, row))) for n, row in enumerate(sheet.to_numpy(), 1)]
-        for name, sheet in sheets.items()
-    }
-
-
-def _parquet(data: bytes, encoding: str | None) -> dict[str, Rows]:
+def _parquet(data: bytes, encoding: str | None) -> dict[str, Sheet]:
     from pyarrow import parquet
 
     file = parquet.ParquetFile(io.BytesIO(data))
-    if (n_cells := file.metadata.num_rows * file.metadata.num_columns) > MAX_TABLE_BYTES // 10:
-        raise ValueError(f"it has {n_cells:,} cells, which is over the limit")
+    check_size(file.metadata.num_rows, len(file.schema_arrow))
     table = file.read()
-    names = [name for name in table.column_names if not name.startswith("__index_level_")]
-    columns = [list(map(_text, table[name].to_pylist())) for name in names]
-    return {"": [(0, list(map(tidy, names))), *enumerate(map(list, zip(*columns)), 1)]}
+    kept = [place for place, name in enumerate(table.column_names) if not name.startswith("__index_level_")]
+    notes = ["The row index that pandas stored in the file is not a feature."] * (len(kept) < table.num_columns)
+    table = table.select(kept)
+    types = {tidy(column.name): _declared(column.type) for column in table.schema}
+    for column in (table.schema.pandas_metadata or {}).get("columns", []):  # Categories of numbers are only told here
+        types |= {tidy(str(column["name"])): "category"} if column["pandas_type"] == "categorical" else {}
+    columns = [list(map(as_text, column.to_pylist())) for column in table.columns]
+    rows = [(0, list(map(tidy, table.column_names))), *enumerate(map(list, zip(*columns)), 1)]
+    return {"": Sheet(rows, types=types, notes=notes)}
 
 
-def _json(data: bytes, encoding: str | None) -> dict[str, Rows]:
+def _json(data: bytes, encoding: str | None) -> dict[str, Sheet]:
     text, records = decode(data, encoding, []), {}
     if text.lstrip().startswith("["):
         records = dict(enumerate(json.loads(text), 1))
@@ -107,23 +102,26 @@ def _json(data: bytes, encoding: str | None) -> dict[str, Rows]:
     if odd := [number for number, record in records.items() if not isinstance(record, dict)]:
         raise ValueError(f"record {odd[0]} is not an object with named fields")
     names = list(dict.fromkeys(name for record in records.values() for name in record))
-    rows = [(number, [_text(record.get(name)) for name in names]) for number, record in records.items()]
-    return {"": [(0, list(map(tidy, names))), *rows]}
+    check_size(len(records), len(names))
+    rows = [(number, [as_text(record.get(name)) for name in names]) for number, record in records.items()]
+    return {"": Sheet([(0, list(map(tidy, names))), *rows])}
 
 
-FORMATS: dict[bytes, tuple[str, Callable[[bytes, str | None], dict[str, Rows]]]] = {
-    rb"PK\x03\x04|\xd0\xcf\x11\xe0": ("an Excel workbook", _workbook),
+FORMATS: dict[bytes, tuple[str, Callable[[bytes, str | None], dict[str, Sheet]]]] = {
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": ("an Excel workbook", read_workbook),
     rb"PAR1\x15": ("Parquet", _parquet),
     rb'(\xef\xbb\xbf|\xff\xfe|\xfe\xff)?((#|//|```).*\n)?[\s\0]*(\[[\s\0]*)?\{[\s\0]*"': ("JSON Lines", _json),
 }
 
 
-def typed_sheets(data: bytes, name: str, encoding: str | None) -> dict[str, Rows] | None:
-    "The rows of each sheet of a file in one of `FORMATS`; None for any other, such as a CSV file."
+def typed_sheets(data: bytes, name: str, encoding: str | None) -> dict[str, Sheet] | None:
+    "Each sheet of a file in one of `FORMATS`; None for any other, such as a CSV file."
     for start, (title, read) in FORMATS.items():
         if re.match(start, data):
             try:
                 return read(data, encoding)
+            except OverLimit:
+                raise
             except Exception as error:  # Each reader has errors of its own
                 raise ValueError(
                     f"{name} could not be read as {title} ({error}). Mend it, or save it as CSV."

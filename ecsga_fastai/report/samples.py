@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['THUMBNAIL', 'Samples', 'as_picture', 'samples_of', 'extremes']
 
-# %% ../../nbs/report/samples.ipynb #5ea18813
+# %% ../../nbs/report/samples.ipynb #c1664d9e
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -18,11 +18,11 @@ from torch import Tensor
 
 from ..batches.contents import contents_of
 from ..core.scores import TAU, BiasScores
-from ..readers.pictures import open_upright
+from ..readers.pictures import PictureReader
 from ..runs.state import kept_rng
 from ..tensors import TensorSet
 
-# %% ../../nbs/report/samples.ipynb #bb52f384
+# %% ../../nbs/report/samples.ipynb #c5edad9f
 THUMBNAIL = 224
 
 
@@ -36,8 +36,9 @@ class Samples:
 
     @classmethod
     def of_files(cls, paths: list[Any], span: Any = None) -> "Samples":
-        "Image files."
-        return cls(lambda i: ImageOps.fit(open_upright(paths[i], THUMBNAIL, span), (THUMBNAIL, THUMBNAIL)))
+        "Image files, each with its ends."
+        read = PictureReader(THUMBNAIL, span, fit="pad", resample=Image.Resampling.BICUBIC)
+        return cls(lambda i: read(paths[i]))
 
     @classmethod
     def of_texts(cls, texts: list[str]) -> "Samples":
