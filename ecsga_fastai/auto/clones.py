@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_CACHE_BYTES', 'BATCH_EVENTS', 'Cloner']
 
-# %% ../../nbs/auto/clones.ipynb #94ff3eb3
+# %% ../../nbs/auto/clones.ipynb #86306224
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -24,11 +24,12 @@ from ..callback.ensemble import valid_source
 from ..core.scores import BiasScores
 from ..networks.copies import clone_learner, clone_model, split_frozen
 from ..networks.passes import Source, Task, device_of, ready_task, users_callbacks
+from ..networks.rows import as_array, read_rows
 from ..runs.progress import FitProgress, shows_progress
 from ..runs.state import evaluating, flushed_denormals, kept_rng
 from ..tensors import TensorSet, loaders_of
 
-# %% ../../nbs/auto/clones.ipynb #8e0bcc43
+# %% ../../nbs/auto/clones.ipynb #03de4e8f
 MAX_CACHE_BYTES = 2 * 2**30
 BATCH_EVENTS = (
     "before_batch",
@@ -44,18 +45,13 @@ BATCH_EVENTS = (
 
 def _features(learn: Learner, source: Source, body: nn.Module) -> TensorSet | None:
     "The body's output and the target for each item, or None if that is no tensor or would take too much memory."
-    parts, n = [], len(source.items)
     with kept_rng(), evaluating(body):
-        for idx, inputs, target in source.batches(learn):
-            if (
-                not isinstance(features := body(*inputs), Tensor)
-                or len(features) != len(idx)
-                or features[0].nbytes * n > MAX_CACHE_BYTES
-            ):
-                return None
-            parts.append((idx, features.float().cpu(), target.cpu()))
-    idx, features, targets = (torch.cat(column) for column in zip(*parts))
-    return TensorSet(features[idx.argsort()], targets[idx.argsort()])
+        idx, inputs, target = next(source.batches(learn, torch.arange(min(2, len(source.items)))))
+        first = body(*inputs)
+    if not isinstance(first, Tensor) or len(first) != len(idx) or first[0].nbytes * len(source.items) > MAX_CACHE_BYTES:
+        return None
+    features = read_rows(learn, source, lambda idx, inputs, target: {"h": as_array(body(*inputs))})["h"]
+    return TensorSet(torch.from_numpy(features), source.items.labels.to(target.dtype).view(-1, *target.shape[1:]))
 
 
 def _sampling(dl: Any) -> dict[str, Any]:

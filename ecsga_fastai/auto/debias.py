@@ -5,15 +5,16 @@
 # %% auto #0
 __all__ = ['audit', 'debias']
 
-# %% ../../nbs/auto/debias.ipynb #802325a7
+# %% ../../nbs/auto/debias.ipynb #a3c147e0
 from dataclasses import replace
 from typing import Any
 
 from fastai.learner import Learner
 
-from .decision import Decision, has_learnt, has_no_exceptions, is_shortcut
+from .decision import GIVES_AWAY, Decision
 from .results import DebiasResult, Findings, Suspect
 from .search import Search, model_shape
+from .signs import helps
 from .training import PLAIN, Recipe
 from ..callback.base import ReweightCallback
 from ..core.checks import check_count, check_range
@@ -22,9 +23,9 @@ from ..networks.passes import ready_task
 from ..runs.progress import shows_progress
 from ..runs.state import kept_rng
 
-# %% ../../nbs/auto/debias.ipynb #40e71632
+# %% ../../nbs/auto/debias.ipynb #538cdc1e
 def _search(
-    learn: Learner, n_epoch: int, lr: Any, against: Any, groups: Any, cache: bool | str, insist: bool = False
+    learn: Learner, n_epoch: int, lr: Any, against: Any, cache: bool | str, insist: bool = False, **given: Any
 ) -> Findings:
     n_epoch = check_count("n_epoch", n_epoch)
     if isinstance(lr, int | float):
@@ -33,27 +34,29 @@ def _search(
         raise ValueError(f"`cache_features` must be True, False or 'disk', not {cache!r}.")
     if ours := [cb for cb in learn.cbs if isinstance(cb, ReweightCallback)]:
         raise ValueError(f"`audit` and `debias` bring their own callbacks. Remove {ours[0]} with `learn.remove_cb`.")
-    if isinstance(against, list | tuple) and any(isinstance(part, Suspect) for part in against):
-        against = against[0] if len(against) == 1 else [getattr(part, "view", part) for part in against]
+    parts = list(against) if isinstance(against, list | tuple) else [against]
+    suspects = [part for part in parts if isinstance(part, Suspect)]
     with kept_rng():  # So that a plain final fit is the very one that the user would have had
         task = ready_task(learn)
-        if not isinstance(against, Suspect):
-            search = Search(learn, task, n_epoch, lr, against, groups, cache)
-            return search.everywhere(insist) if against is None else search.only()
-        suspect = replace(against, scores=against.scores.aligned_to(task.train.items))
-        if suspect.attempt is None or suspect.model_shape != model_shape(learn):
-            found = Search(learn, task, n_epoch, lr, None, groups, cache).only(suspect)
-            suspect = replace(found.lead, clues=suspect.clues)
-    shown = has_learnt(suspect.model) and is_shortcut(suspect.evidence, suspect.model)
-    return Findings(
-        Decision("shortcut" if shown else "unclear", (suspect.view,), True), {suspect.view: suspect}, suspect
-    )
+        suspects = [replace(each, scores=each.scores.aligned_to(task.train.items)) for each in suspects]
+        if (
+            len(parts) == len(suspects) == 1
+            and (lead := suspects[0]).attempt
+            and lead.model_shape == model_shape(learn)
+        ):
+            return Findings(Decision.confirmed(lead.view, lead.ruling), [lead], lead)
+        wanted = [part for part in parts if not isinstance(part, Suspect)] if suspects or not parts else against
+        wanted = None if isinstance(wanted, list) and not wanted else wanted
+        search = Search(learn, task, n_epoch, lr, cache, wanted=wanted, **given)
+        if wanted is not None:
+            return search.named(suspects)
+        return search.again(suspects) if suspects else search.everywhere(insist)
 
 
 def _how_to_settle(found: Findings, n_epoch: int) -> str:
-    if not found.decision.suspects:
+    if not found.suspects:
         return ""
-    if has_no_exceptions(found.lead.evidence):
+    if found.lead.kind == GIVES_AWAY:
         return f"If the model should not go by {found.lead.title}, drop that from the inputs, or collect other data."
     return f"To train against it, call `debias(learn, {n_epoch}, against=result.shortcuts[0])`."
 
@@ -63,24 +66,31 @@ def audit(
     n_epoch: int,  # The length of the fit that you have in mind
     lr: Any = None,  # The rate that you would give `fit_one_cycle`; the learner's if None
     *,
-    against: Any = None,  # Look at this alone: a view's name, a column's name, one value an item, or a list of those
+    against: Any = None,  # Look at this alone: a finding's `view`, a column's name, one value an item, or a list of those
+    metadata: Any = None,  # Columns that are no input, to search too: a DataFrame, columns' names, or values
     groups: Any = None,  # What must stay together when items are held out, such as a patient column
-    cache_features: bool | str = True,  # "disk" keeps a pretrained model's features; False tests on whole copies
+    cache_features: bool | str = True,  # Run a frozen body only once; "disk" keeps its features for later
 ) -> DebiasResult:
     "Find, name and test the shortcuts that `learn` would take, and leave it as it was."
-    found = _search(learn, n_epoch, lr, against, groups, cache_features)
+    found = _search(learn, n_epoch, lr, against, cache_features, metadata=metadata, groups=groups)
     return DebiasResult(found, "No model was trained.", _how_to_settle(found, n_epoch))
 
-# %% ../../nbs/auto/debias.ipynb #74d58152
+# %% ../../nbs/auto/debias.ipynb #fe5e797c
 def _choose(found: Findings, use: str, asked: bool) -> tuple[Recipe | None, str]:
     "The correction to train with, if any, and the reason."
     if use == "plain":
         return None, "as you asked"
-    if found.lead.attempt is None and asked:
-        return None, "because there are no exceptions to learn from"
-    if found.lead.attempt is not None and (asked or found.decision.act):
-        return found.lead.attempt.recipe, "as you asked" if asked else "because its exceptions can be learnt"
-    shown = found.decision.verdict == "shortcut"
+    lead, shown = found.lead, found.decision.verdict == "shortcut"
+    if asked:
+        return (
+            (lead.attempt.recipe, "as you asked")
+            if lead.attempt
+            else (None, "because there are no exceptions to learn from")
+        )
+    if shown and lead.kind == GIVES_AWAY:
+        return None, "because what gives the label away has to be removed"
+    if shown and lead.attempt and helps(lead.evidence):
+        return lead.attempt.recipe, "because that helps on held-out items"
     return None, "because debiasing did worse on held-out items" if shown else "because no shortcut was shown"
 
 
@@ -90,11 +100,12 @@ def debias(
     lr: Any = None,  # The rate that you would give `fit_one_cycle` or `fine_tune`; their default if None
     *,
     use: str = "auto",  # "debiased" or "plain" overrides the choice of model
-    against: Any = None,  # Train against this, with no search: a suspect, or anything that `audit` takes
+    against: Any = None,  # Train against this, with no search: a finding, or anything that `audit` takes
+    metadata: Any = None,  # Columns that are no input, to search too: a DataFrame, columns' names, or values
     groups: Any = None,  # What must stay together when items are held out, such as a patient column
     fine_tune: bool = False,  # Train as `learn.fine_tune` does: the head first, then all layers
     freeze_epochs: int = 1,  # The length of that first phase
-    cache_features: bool | str = True,  # "disk" keeps a pretrained model's features; False tests on whole copies
+    cache_features: bool | str = True,  # Run a frozen body only once; "disk" keeps its features for later
 ) -> DebiasResult:
     "Look for a shortcut, then train `learn`: debiased if that is shown to help, else plainly."
     if use not in ("auto", "debiased", "plain"):
@@ -102,7 +113,7 @@ def debias(
     phase = check_count("freeze_epochs", freeze_epochs) if fine_tune else None
     if fine_tune and not isinstance(lr, int | float | None):
         raise TypeError(f"`fine_tune` takes one number as its rate, not {lr!r}.")
-    found = _search(learn, n_epoch, lr, against, groups, cache_features, insist=use == "debiased")
+    found = _search(learn, n_epoch, lr, against, cache_features, use == "debiased", metadata=metadata, groups=groups)
     recipe, why = _choose(found, use, asked=use == "debiased" or against is not None)
     (recipe or PLAIN).train(learn, n_epoch, lr, phase)
     if recipe:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['second_scores', 'merged', 'gains_together']
 
-# %% ../../nbs/auto/second.ipynb #282ada59
+# %% ../../nbs/auto/second.ipynb #a3b1de6e
 import math
 from dataclasses import replace
 from typing import Any, cast
@@ -14,13 +14,13 @@ import torch
 from torch import Tensor
 
 from .clones import Cloner
-from .decision import MAX_SHARE, MIN_FIRM_OWN, MIN_FLAGGED, MIN_Z
+from .decision import RULES
 from .scoring import trained_scores
 from ..batches.loaders import cycle
 from ..callback.peers import PeerPickingCallback
 from ..core.scores import TAU, BiasScores
 
-# %% ../../nbs/auto/second.ipynb #dc2dfac3
+# %% ../../nbs/auto/second.ipynb #99d4ebf5
 class _PeersOfFlagged(PeerPickingCallback):
     def __init__(self, first: BiasScores) -> None:
         super().__init__()
@@ -40,11 +40,12 @@ def second_scores(cloner: Cloner, first: BiasScores, n_epoch: int, lr: Any) -> B
     n_flagged, n_borderline = int((values >= TAU).sum()), int(((values > 1 - TAU) & (values < TAU)).sum())
     return (
         second
-        if MIN_FLAGGED <= n_flagged < MAX_SHARE * len(values) and n_flagged >= MIN_FIRM_OWN * (n_flagged + n_borderline)
+        if RULES.min_flagged <= n_flagged < RULES.max_share * len(values)
+        and n_flagged >= RULES.min_firm_own * (n_flagged + n_borderline)
         else None
     )
 
-# %% ../../nbs/auto/second.ipynb #49c85c1f
+# %% ../../nbs/auto/second.ipynb #97793e87
 def merged(first: BiasScores, second: BiasScores) -> BiasScores:
     "`first`, except for the items that only `second` flags."
     new, fields = second.flags() & (first.values < TAU), {}
@@ -59,4 +60,4 @@ def gains_together(before: Tensor, after: Tensor, groups: list[Tensor]) -> bool:
     "Is the mean accuracy over `groups` clearly higher `after`? Both say whether each item was predicted right."
     changes = [after[rows].float() - before[rows].float() for rows in groups]
     error = math.sqrt(sum(float(change.var()) / len(change) for change in changes))
-    return sum(float(change.mean()) for change in changes) > MIN_Z * error
+    return sum(float(change.mean()) for change in changes) > RULES.min_z * error

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LABELS', 'METHODS', 'Method']
 
-# %% ../../nbs/bench/methods.ipynb #6059c784
+# %% ../../nbs/bench/methods.ipynb #ba071a0c
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -46,7 +46,8 @@ from ..methods.sd import SpectralDecouplingCallback
 from ..methods.vanilla import plain_copy
 from ..methods.xrm import xrm_scores
 from ..networks.copies import clone_model
-from ..networks.features import find_head, read_features
+from ..networks.features import read_features
+from ..networks.heads import find_head
 from ..networks.passes import clean_preds, inspect_learner
 
 # %% ../../nbs/bench/methods.ipynb #8de67df5

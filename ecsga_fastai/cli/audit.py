@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['device_named', 'next_step', 'run', 'summary']
 
-# %% ../../nbs/cli/audit.ipynb #79229661
+# %% ../../nbs/cli/audit.ipynb #078847ac
 import os
 import shlex
 import subprocess
@@ -18,7 +18,8 @@ import torch
 from fastai.torch_core import default_device, set_seed
 
 from ..auto.debias import audit, debias
-from ..auto.decision import has_no_exceptions
+from ..auto.decision import GIVES_AWAY
+from ..auto.explain import flips_in_words, what_it_does
 from ..auto.results import DebiasResult
 from . import output
 from .comparisons import by_groups, on_test_folder, probabilities
@@ -30,7 +31,7 @@ from ..report.interpret import BiasInterpretation
 from ..report.page import Comparison, Extras, render_report
 from ..report.sheet import safe_csv
 
-# %% ../../nbs/cli/audit.ipynb #de8b7f3b
+# %% ../../nbs/cli/audit.ipynb #7acdf98c
 def device_named(name: str | None) -> torch.device:
     "The device called `name`, if it can be used; by default fastai's choice."
     try:
@@ -60,17 +61,11 @@ def _command(args: Namespace, command: str, suffix: str, *more: str) -> str:
 def next_step(args: Namespace, data: UserData, result: DebiasResult) -> tuple[str, str]:
     "What to do now, and the command for it."
     first = result.shortcuts[0] if result.shortcuts else None
-    if (
-        first
-        and has_no_exceptions(first.evidence)
-        and data.kind == "table"
-        and first.view in data.inputs
-        and data.inputs.shape[1] > 1
-    ):
-        return "If the model should not use that column, look again without it:", _command(
-            args, "audit", "without", "--ignore", first.view
-        )
-    if first and first.attempt and not result.debiased:
+    leaks = [name for each in result.shortcuts if each.kind == GIVES_AWAY for name in each.columns]
+    if first and first.kind == GIVES_AWAY and 0 < len(set(leaks)) < data.inputs.shape[1]:
+        ignored = [word for name in dict.fromkeys(leaks) for word in ("--ignore", name)]
+        return "If the model should not use that, look again without it:", _command(args, "audit", "without", *ignored)
+    if first and len(first.exceptions) and not result.debiased:
         sure = result.verdict == "shortcut"
         against = [word for name in args.against or [first.view] for word in ("--against", name)]
         lead = "To train a model that does not lean on it:" if sure else "If that is not what the model should go by:"
@@ -82,7 +77,7 @@ def next_step(args: Namespace, data: UserData, result: DebiasResult) -> tuple[st
         f"fastai.learner.load_learner({str(args.out / output.MODEL)!r}).predict(item)",
     )
 
-# %% ../../nbs/cli/audit.ipynb #c67d9e5e
+# %% ../../nbs/cli/audit.ipynb #96fb6c4a
 def _sheet(result: DebiasResult, data: UserData) -> bytes:
     table = result.scores.to_df().astype({"score": float}).round({"score": 6})
     return safe_csv(table.join(data.others.reset_index(drop=True), rsuffix=" (yours)"))
@@ -114,6 +109,7 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
     setup = make_setup(data, Choices(args.arch, args.size, device_named(args.device), not args.no_cache))
     data, columns = setup.data, setup.data.columns
     options: dict[str, Any] = {"against": list(columns.against) or None, "groups": list(columns.together) or None}
+    options["metadata"] = list(data.metadata) or None
     if args.command == "train":
         result, comparisons, files = _train(args, setup, **options)
     else:
@@ -136,6 +132,16 @@ def summary(result: DebiasResult, interp: BiasInterpretation, extras: Extras, fi
         {
             "name": each.name,
             "view": each.view,
+            "kind": each.kind,
+            "verdict": each.verdict,
+            "figures": " ".join(
+                filter(None, [what_it_does(each.ruling, each.evidence, each.probed), flips_in_words(each.evidence)])
+            ),
+            "also": list(each.also),
+            "stake": round(each.evidence.stake, 4),
+            "flips": {name: {"changed": n, "tried": tried} for name, (n, tried) in each.evidence.flips.items()},
+            "left": each.evidence.left and round(each.evidence.left, 4),
+            "table": each.table.round(4).to_dict("records"),
             "clues": each.clues,
             "accuracy": round(each.evidence.accuracy, 4),
             "exceptions": [keys[i] for i in each.exceptions.tolist()],
@@ -148,6 +154,7 @@ def summary(result: DebiasResult, interp: BiasInterpretation, extras: Extras, fi
         "verdict": result.verdict,
         "summary": result.summary,
         "shortcuts": shortcuts,
+        "searched": list(result.findings.searched),
         "evidence": result.evidence,
         "action": result.outcome,
         "advice": extras.next_step[0],

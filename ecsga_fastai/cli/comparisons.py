@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['compare', 'probabilities', 'by_groups', 'on_test_folder']
 
-# %% ../../nbs/cli/comparisons.ipynb #4bdcf092
+# %% ../../nbs/cli/comparisons.ipynb #f2b58c9c
 from typing import Any, cast
 
 import numpy as np
@@ -17,12 +17,12 @@ from ..auto.results import DebiasResult
 from ..core.groups import fairness, group_accuracy, group_table
 from ..core.scores import Predictions
 from ..core.splits import copies_among
+from ..cues.values import binned, spelt
 from ..defaults.learners import Setup
 from ..networks.passes import device_of
 from ..readers.userdata import UserData
 from ..report.page import Comparison
 from ..runs.state import evaluating
-from ..views.columns import binned, spelt
 
 # %% ../../nbs/cli/comparisons.ipynb #034ce45f
 _NAMES = {

@@ -20,7 +20,7 @@ from typing import Any
 from .arguments import make_parser
 from .output import check_output, free_folder
 
-# %% ../../nbs/cli/main.ipynb #7b36820a
+# %% ../../nbs/cli/main.ipynb #62ccee5a
 def _run(args: argparse.Namespace) -> dict[str, Any]:
     args.out = (args.out or free_folder("ecsga-demo")).expanduser()
     check_output(args.out, args.overwrite)
@@ -45,13 +45,13 @@ def _paragraph(text: str, first: str = "") -> str:
     return textwrap.fill(text, 100, initial_indent=first, subsequent_indent=" " * len(first))
 
 
-def _suspect(each: dict[str, Any]) -> str:
-    text = f"{each['name']}: {len(each['exceptions']):,} exceptions."
+def _finding(number: int, each: dict[str, Any]) -> str:
+    text = each["figures"]
     if each["gain"] is not None:
-        text += (
-            f" Training against it: {100 * each['gain']:+.0f} points on those, {-100 * each['price']:+.0f} on the rest."
-        )
-    return _paragraph(text, "- ")
+        gain, price = 100 * each["gain"], -100 * each["price"]
+        text += f" Training against it: {gain:+.0f} points on its exceptions, {price:+.0f} on the rest."
+    text += f" Also seen as {'; '.join(each['also'][:3])}." * bool(each["also"])
+    return f"{number}. {each['name']}: {each['kind']}, {each['verdict']}\n{_paragraph(text, '   ')}"
 
 
 def as_text(summary: dict[str, Any]) -> str:
@@ -59,7 +59,8 @@ def as_text(summary: dict[str, Any]) -> str:
     import pandas as pd
 
     blocks = [f"Verdict: {summary['verdict']}\n{_paragraph(summary['summary'])}"]
-    blocks += ["\n".join(["Suspects:", *map(_suspect, summary["shortcuts"])])] * bool(summary["shortcuts"])
+    found = [_finding(number, each) for number, each in enumerate(summary["shortcuts"], 1)]
+    blocks += ["\n".join(["Findings:", *found])] * bool(found)
     for title, columns in summary["accuracy"].items():
         table = (100 * pd.DataFrame(columns)).to_string(float_format="%.1f")
         blocks.append(f"{title}, accuracy in %:\n{table}\n{_paragraph(summary['remarks'][title])}")

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['UNSPACED', 'Text', 'MAX_TERMS', 'MAX_LENGTH', 'MIN_LENGTH', 'MAX_CELLS', 'tidied', 'word_pattern', 'split_words',
-           'terms_of', 'Terms', 'idf_of', 'tf_idf']
+           'any_of', 'without_words', 'terms_of', 'Terms', 'idf_of', 'tf_idf']
 
 # %% ../../nbs/core/words.ipynb #6d367b7d
 import re
@@ -21,15 +21,19 @@ import torch.nn.functional as F
 from scipy import sparse
 from torch import Tensor
 
-# %% ../../nbs/core/words.ipynb #95aa7354
+# %% ../../nbs/core/words.ipynb #19161a60
 UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u9fff\U00020000-\U0003ffff"  # From Thai to Chinese
 _ASCII_WORD = re.compile(r"\w+|[^\w\s]")
 
 
 @cache
+def _marks() -> str:
+    return "".join(c for c in map(chr, range(0x10000)) if unicodedata.category(c)[0] == "M") + "\u200c\u200d"
+
+
+@cache
 def _word() -> re.Pattern[str]:
-    marks = "".join(c for c in map(chr, range(0x10000)) if unicodedata.category(c)[0] == "M") + "\u200c\u200d"
-    letters = rf"[^\W{UNSPACED}]"
+    letters, marks = rf"[^\W{UNSPACED}]", _marks()
     return re.compile(rf"[{UNSPACED}][{marks}]*|{letters}+(?:[{marks}]+{letters}*)*|[^\w\s]")
 
 
@@ -46,6 +50,24 @@ def word_pattern(text: str) -> re.Pattern[str]:
 def split_words(text: str) -> list[str]:
     "The words and signs of `text`, in lower case."
     return word_pattern(text).findall(tidied(text))
+
+
+def _pattern_of(word: str) -> str:
+    if re.match(f"[{UNSPACED}]", word):
+        return re.escape(word)
+    letter = rf"[^\W{UNSPACED}]|[{_marks()}]"
+    return f"(?<!{letter})" * word[0].isalnum() + f"{re.escape(word)}(?!{letter})"
+
+
+@cache
+def any_of(words: tuple[str, ...]) -> re.Pattern[str]:
+    "What matches any of `words` as a whole word, in any case."
+    return re.compile("|".join(map(_pattern_of, words)), re.IGNORECASE)
+
+
+def without_words(text: str, words: tuple[str, ...]) -> str:
+    "`text` with each of `words` left out."
+    return any_of(words).sub("", text if text.isascii() else unicodedata.normalize("NFC", text))
 
 # %% ../../nbs/core/words.ipynb #d1896870
 Text = str | Sequence[str]

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DEFAULT_ARCH', 'DEFAULT_SIZE', 'text_encoder', 'cached_rows', 'PictureModel']
 
-# %% ../../nbs/defaults/backbones.ipynb #be227e61
+# %% ../../nbs/defaults/backbones.ipynb #83bafe5b
 import inspect
 import os
 from collections import deque
@@ -21,12 +21,13 @@ from torch import Tensor
 
 from ..core.cache import FeatureCache, Rows, digest
 from .encoders import Backbone, MeanPooled, Tokens
+from ..networks.rows import RowStore
 from ..readers.folders import why_unreadable
 from ..readers.pictures import PictureReader
 from ..runs.progress import progress
 from ..views.layers import Layers
-from ..views.naming import Scenes, imagenet_scenes
-from ..views.passes import RowStore, model_digest, picture_rows
+from ..views.passes import model_digest, picture_rows
+from ..views.scenes import Scenes, imagenet_scenes
 
 DEFAULT_ARCH, DEFAULT_SIZE = "resnet18.a1_in1k", 160
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Choices', 'Setup', 'make_setup']
 
-# %% ../../nbs/defaults/learners.ipynb #6cd5d06d
+# %% ../../nbs/defaults/learners.ipynb #693fa8de
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -29,11 +29,12 @@ from ..core.items import Contents, Items
 from ..core.words import MAX_TERMS, Terms, idf_of
 from . import encoders
 from .backbones import DEFAULT_ARCH, PictureModel, cached_rows, text_encoder
+from ..networks.rows import RowStore
 from ..readers.cells import Categories
 from ..readers.userdata import UserData, check_classes
 from ..runs.progress import FitProgress
 from ..tensors import Origin, TensorSet, fused_adam, loaders_of
-from ..views.passes import RowStore, model_digest
+from ..views.passes import model_digest
 
 # %% ../../nbs/defaults/learners.ipynb #733589ae
 @dataclass(frozen=True)

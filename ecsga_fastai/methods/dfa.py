@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['DFAModel', 'DFACallback']
 
-# %% ../../nbs/methods/dfa.ipynb #b98cf146
+# %% ../../nbs/methods/dfa.ipynb #7cf32905
 from typing import Any
 
 import torch
@@ -15,7 +15,7 @@ from ..batches.losses import Batch, output_of
 from ..core.checks import check_range
 from .base import FeaturesCallback
 from .lff import Difficulty, gce
-from ..networks.features import find_head, replace_head
+from ..networks.heads import find_head, replace_head
 
 # %% ../../nbs/methods/dfa.ipynb #0f000da1
 class DFAModel(nn.Module):

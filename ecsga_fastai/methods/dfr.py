@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['balanced_rows', 'sparse_layer', 'refit_head']
 
-# %% ../../nbs/methods/dfr.ipynb #a4f4f4b5
+# %% ../../nbs/methods/dfr.ipynb #05e0afd6
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ from torch import Tensor
 from ..batches.identity import read_items
 from ..batches.loaders import check_loader, halve, valid_loader
 from ..core.groups import attribute_codes, group_codes
-from ..networks.features import find_head, read_features
+from ..networks.features import read_features
+from ..networks.heads import find_head
 from ..networks.passes import Source
 from ..runs.state import check_one_process
 

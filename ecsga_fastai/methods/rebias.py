@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['hsic', 'local_net', 'ReBiasCallback']
 
-# %% ../../nbs/methods/rebias.ipynb #a468617a
+# %% ../../nbs/methods/rebias.ipynb #7fb0b85a
 import torch
 from torch import Tensor, nn
 
 from ..batches.losses import Batch
 from ..core.checks import check_range
 from .base import FeaturesCallback
-from ..networks.features import find_head, run_tapped
+from ..networks.features import run_tapped
+from ..networks.heads import find_head
 
 # %% ../../nbs/methods/rebias.ipynb #a752c419
 def _kernel(h: Tensor, sigma: float | None) -> Tensor:

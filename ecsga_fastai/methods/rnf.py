@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['draw_partners', 'neutral_loss', 'neutralise_head']
 
-# %% ../../nbs/methods/rnf.ipynb #a7f29faf
+# %% ../../nbs/methods/rnf.ipynb #f39a5793
 from typing import Any
 
 import torch
@@ -15,7 +15,8 @@ from torch import Tensor, nn
 from ..batches.losses import class_logits
 from ..core.checks import check_count, check_range
 from ..core.groups import attribute_codes, group_codes
-from ..networks.features import find_head, read_features, replace_head
+from ..networks.features import read_features
+from ..networks.heads import find_head, replace_head
 from ..networks.passes import device_of, inspect_learner
 from ..runs.state import check_one_process
 

@@ -5,16 +5,17 @@
 # %% auto #0
 __all__ = ['find_clues']
 
-# %% ../../nbs/report/clues.ipynb #b8b00aa2
+# %% ../../nbs/report/clues.ipynb #0107ce81
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
+from ..cues.values import spelt
+from ..cues.words import words_in
 from .samples import Samples
-from ..views.columns import spelt
 
-# %% ../../nbs/report/clues.ipynb #c2b7f287
+# %% ../../nbs/report/clues.ipynb #a689ed89
 _COLUMNS = ["clue", "value", "label", "unflagged", "flagged", "gap"]
 
 
@@ -34,8 +35,8 @@ def _column_features(rows: pd.DataFrame) -> Iterator[tuple[str, str, np.ndarray]
 def _word_features(texts: pd.Series) -> Iterator[tuple[str, str, np.ndarray]]:
     from sklearn.feature_extraction.text import CountVectorizer
 
-    counter = CountVectorizer(binary=True, token_pattern=r"\w+|[^\w\s]", max_features=5000)
-    present = counter.fit_transform(texts).tocsc()
+    counter = CountVectorizer(binary=True, analyzer=words_in, max_features=5000)
+    present = counter.fit_transform([*texts, "no text"])[:-1].tocsc()  # It refuses to find no words at all
     for i, word in enumerate(counter.get_feature_names_out()):
         yield word, "present", present[:, i].toarray().ravel() > 0
 

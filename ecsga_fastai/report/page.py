@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Comparison', 'Extras', 'render_report', 'write_report']
 
-# %% ../../nbs/report/page.ipynb #a4bf9bf4
+# %% ../../nbs/report/page.ipynb #fb25a1da
 import base64
 import io
 import os
@@ -21,14 +21,15 @@ import jinja2
 import pandas as pd
 from fastai.data.core import DataLoaders
 
-from ..auto.decision import has_learnt, has_no_exceptions
+from ..auto.decision import GIVES_AWAY
 from ..auto.explain import HEADLINES
 from ..auto.results import DebiasResult
 from ..core.files import write_atomically
+from ..core.words import any_of
+from ..cues.values import spelt
 from .drawing import png
 from .interpret import BiasInterpretation
 from .samples import Samples
-from ..views.columns import spelt
 
 # %% ../../nbs/report/page.ipynb #cca2c5d7
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Extras:
     skipped: Sequence[tuple[str, str]] = field(default_factory=list)
     next_step: tuple[str, str] = ("", "")  # A sentence, and the command that it leads up to
 
-# %% ../../nbs/report/page.ipynb #ee39adc7
+# %% ../../nbs/report/page.ipynb #68ceb462
 def _uri(data: bytes, kind: str = "png") -> str:
     return f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
 
@@ -61,7 +62,8 @@ def _cell(value: Any) -> str:
 
 def _marked(text: str, words: set[str]) -> list[tuple[str, bool]]:
     "The pieces of `text`, and whether each is one of `words`. The template escapes each piece."
-    return [(piece, piece.lower() in words) for piece in re.split(r"(\w+)", text)] if words else [(text, False)]
+    pieces = re.split(f"({any_of(tuple(sorted(words))).pattern})", text, flags=re.IGNORECASE) if words else [text]
+    return [(piece, n % 2 == 1) for n, piece in enumerate(pieces)]
 
 
 def _shown(samples: Samples, part: pd.DataFrame, columns: list[Any], words: set[str]) -> list[dict[str, Any]]:
@@ -84,18 +86,18 @@ def _held_out(result: DebiasResult) -> Comparison | None:
     columns = {
         name: [each.flagged, each.unflagged] for name, each in (("before", trial.plain), ("after", trial.debiased))
     }
-    remark = "Before and after training against it, on items that were held out from training."
-    remark += " A simple stand-in for the model was used." * result.findings.probed
+    remark = (
+        "Before and after training against it, on held-out items: means over the classes, which are balanced in both."
+    )
+    remark += " A linear probe stood in for the model." * result.findings.lead.probed
     return Comparison("Accuracy", pd.DataFrame({"items": counts, **columns}, ["exceptions", "usual items"]), remark)
 
 
 def _headline(result: DebiasResult) -> str:
     first = result.findings.lead
-    if not (
-        result.shortcuts and first.evidence.weak and (has_learnt(first.model) or has_no_exceptions(first.evidence))
-    ):
+    if not result.shortcuts or result.findings.decision.doubt in ("fitted", "unlearnt"):
         return HEADLINES[result.verdict]
-    if result.verdict == "unclear" and result.findings.decision.act:
+    if first.ruling.reason == "named":
         return f"What training against {first.title} does."
     return (
         f"The model takes a shortcut: {first.title}."
@@ -161,7 +163,7 @@ def render_report(interp: BiasInterpretation, result: DebiasResult, title: str, 
 def _next_in_python(result: DebiasResult) -> tuple[str, str]:
     if result.debiased:
         return "To keep the correction in a later fit:", "learn.fit_one_cycle(3, cbs=result.callbacks())"
-    if result.shortcuts and result.shortcuts[0].attempt:
+    if result.shortcuts and result.shortcuts[0].kind != GIVES_AWAY:
         return "To train a new learner against it:", "debias(learn, 10, against=result.shortcuts[0])"
     return "", ""
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['as_maps', 'Layers']
 
-# %% ../../nbs/views/layers.ipynb #113659a7
+# %% ../../nbs/views/layers.ipynb #8407fbb8
 import math
 from collections import Counter
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from ..networks.copies import NORM_LAYERS
+from ..networks.heads import head_of, is_norm
 from ..networks.passes import tensors_in
 
 # %% ../../nbs/views/layers.ipynb #03167c93
@@ -42,7 +42,7 @@ def as_maps(output: Any, pixels: Tensor) -> Tensor | None:
     _, extra, h = min(grids, default=(0, 0, 0))
     return x[:, extra:].unflatten(1, (h, -1)).permute(0, 3, 1, 2) if h else None
 
-# %% ../../nbs/views/layers.ipynb #e4f3b3a7
+# %% ../../nbs/views/layers.ipynb #948fa3ac
 @dataclass(frozen=True)
 class _Call:
     layer: nn.Module
@@ -90,14 +90,12 @@ def _stages(model: nn.Module, calls: list[_Call]) -> list[nn.Module]:
 
 def _head(calls: list[_Call]) -> list[nn.Module]:
     "The head's layers, if there are layers with weights before them."
-    head: list[nn.Module] = []
-    leaves = [call for call in calls if not list(call.layer.children()) and list(call.layer.parameters())]
-    for call in reversed(leaves):
-        trains = isinstance(call.layer, NORM_LAYERS) or any(p.requires_grad for p in call.layer.parameters())
-        if not (call.takes_rows and trains):
-            return head
-        head.insert(0, call.layer)
-    return []
+    leaves = {call.layer: call for call in calls if not list(call.layer.children()) and list(call.layer.parameters())}
+
+    def belongs(layer: nn.Module) -> bool:
+        return leaves[layer].takes_rows and (is_norm(layer) or any(p.requires_grad for p in layer.parameters()))
+
+    return head if len(head := head_of(leaves, belongs)) < len(leaves) else []
 
 
 @dataclass(frozen=True)
