@@ -20,11 +20,12 @@ from torch import Tensor
 
 from ..core.cache import FeatureCache, Rows, digest
 from .loading import picture_backbone
+from ..networks.rows import RowStore
 from ..readers.folders import why_unreadable
 from ..runs.progress import progress
 from ..views.layers import Layers
-from ..views.naming import Scenes, imagenet_scenes
-from ..views.passes import RowStore, model_digest, picture_rows
+from ..views.passes import model_digest, picture_rows
+from ..views.scenes import Scenes, imagenet_scenes
 
 # %% ../../nbs/defaults/backbones.ipynb #c368d557
 def _ahead(pool: ThreadPoolExecutor, work: Callable[[Any], Any], jobs: Sequence[Any], n_ahead: int) -> Iterator[Any]:

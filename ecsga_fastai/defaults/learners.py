@@ -30,11 +30,12 @@ from ..core.words import MAX_TERMS, Terms, idf_of
 from . import encoders
 from .backbones import PictureModel, cached_rows
 from .loading import DEFAULT_ARCH, text_encoder
+from ..networks.rows import RowStore
 from ..readers.cells import Categories
 from ..readers.userdata import UserData, check_classes
 from ..runs.progress import FitProgress
 from ..tensors import Origin, TensorSet, fused_adam, loaders_of
-from ..views.passes import RowStore, model_digest
+from ..views.passes import model_digest
 
 # %% ../../nbs/defaults/learners.ipynb #eb92c73e
 @dataclass(frozen=True)
