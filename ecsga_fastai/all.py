@@ -1,6 +1,7 @@
 """The public names. Everything else in the package may change between releases."""
 
 from ecsga_fastai.auto.debias import audit, debias
+from ecsga_fastai.auto.predictions import audit_predictions
 from ecsga_fastai.auto.scoring import bias_scores
 from ecsga_fastai.callback.alignment import GradientAlignmentCallback
 from ecsga_fastai.callback.flags import attach_pseudo_labels
@@ -68,6 +69,7 @@ __all__ = [
     "ablation_scores",
     "attach_pseudo_labels",
     "audit",
+    "audit_predictions",
     "average_precision",
     "bar_photos",
     "bias_scores",

@@ -23,7 +23,7 @@ from .core.checks import check_count
 from .core.items import Contents, Items
 from .core.words import Terms
 
-# %% ../nbs/tensors.ipynb #0f59258f
+# %% ../nbs/tensors.ipynb #85e194ca
 def _scaled(x: Tensor) -> Tensor:
     return x.float().div_(255) if x.dtype == torch.uint8 else x
 
@@ -70,6 +70,7 @@ class Origin:
     rows: dict[str, Any] = field(default_factory=dict)  # Their views, and as `own` their features, if already read
     terms: tuple[Terms, list[np.ndarray]] | None = None  # As from `Terms.of`, if the texts have been cut already
     features: Callable[[list[Any]], np.ndarray] | None = None  # Gives the `own` rows of other texts
+    removed: dict[str, Any] = field(default_factory=dict)  # The fields of a `Removal` that the tensors went through
     scenes: Any = None  # Gives the backbone's own classifier, for naming a background
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Flips', 'N_CHANGED', 'shuffled', 'flips_of']
 
-# %% ../../nbs/auto/flips.ipynb #e618f401
+# %% ../../nbs/auto/flips.ipynb #da1fb374
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,13 +13,13 @@ import numpy as np
 
 from .reading import Reading
 from .standins import CopyStandIn, ProbeStandIn, StandIn
-from ..core.words import without_words
+from ..core.words import Masked
 from ..cues.cue import Cue
 
 Flips = dict[str, tuple[int, int]]  # For each change: the answers that changed, and the items that were tried
 N_CHANGED = 400  # Items; a share is then known to within 5 points
 
-# %% ../../nbs/auto/flips.ipynb #d19d9355
+# %% ../../nbs/auto/flips.ipynb #9dc6908e
 def shuffled(inputs: list[Any], places: Sequence[tuple[int, int]]) -> list[Any]:
     "A batch in a random order, in which each item has its neighbour's values at `places`."
     changed = [part.clone() for part in inputs]
@@ -33,13 +33,14 @@ def _of_words(cue: Cue, reading: Reading, probe: ProbeStandIn) -> Flips:
         return {}
     has, called, [c] = np.asarray(cue.values == "with"), probe.baseline.called, cue.clues()
     rng, texts = np.random.default_rng(probe.cohort.seed), reading.words.texts.to_numpy()
-    word, ends = cue.words[0], cue.key.startswith("ending:")
-    changes = {
+    words, ends = cue.removal.words, bool(cue.removal.ending)
+    word, masked = words[0], Masked(list, words, cue.removal.opening, cue.removal.ending)
+    changes: dict[str, tuple[np.ndarray, Any]] = {
         "put in": (
             ~has & (called != c),
             lambda item: [*item[:-1], f"{item[-1]} {word}" if ends else f"{word} {item[-1]}"],
         ),
-        "taken out": (has & (called == c), lambda item: [without_words(text, cue.words) for text in item]),
+        "taken out": (has & (called == c), masked),
     }
     flips = {}
     for name, (can_flip, change) in changes.items():
@@ -51,9 +52,9 @@ def _of_words(cue: Cue, reading: Reading, probe: ProbeStandIn) -> Flips:
 
 def flips_of(cue: Cue, reading: Reading, stand_in: StandIn) -> Flips:
     "What changing the cue in the input does; nothing if it cannot be changed."
-    if cue.words and isinstance(stand_in, ProbeStandIn):
+    if cue.removal.words and isinstance(stand_in, ProbeStandIn):
         return _of_words(cue, reading, stand_in)
-    places = [place for name in cue.columns for place in reading.contents.places.get(name, ())]
+    places = [place for name in cue.removal.columns for place in reading.contents.places.get(name, ())]
     if places and isinstance(stand_in, CopyStandIn) and not stand_in.cloner.cached:
         return {"shuffled": stand_in.changed(lambda inputs: shuffled(inputs, places), N_CHANGED)}
     return {}

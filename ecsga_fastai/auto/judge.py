@@ -5,13 +5,14 @@
 # %% auto #0
 __all__ = ['GOOD_ENOUGH', 'Weighed', 'Judge']
 
-# %% ../../nbs/auto/judge.ipynb #41b444b1
+# %% ../../nbs/auto/judge.ipynb #9d18816e
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -31,7 +32,7 @@ from ..runs.state import kept_rng
 # exception has exactly the other class's shortcut, and a gentler recipe may do better.
 GOOD_ENOUGH = 0.85
 
-# %% ../../nbs/auto/judge.ipynb #aee780d5
+# %% ../../nbs/auto/judge.ipynb #1aef2eb7
 @dataclass(frozen=True, eq=False)
 class Weighed:
     "A cue's exceptions, and what is known of training against them."
@@ -53,9 +54,24 @@ class Judge:
         "The held-out skill of plain training."
         return skill_of(self.stand_in.cohort, self.stand_in.baseline.called)
 
-    def measure(self, cue: Cue) -> Evidence:
-        "The figures that need no scores."
-        found = measure(cue.guesses, self.stand_in.baseline.called, self.stand_in.cohort, self.names, cue.strata)
+    def about_classes(self, alone: bool) -> list[str]:
+        "A note, if plain training neglects a class merely because it is small."
+        cohort, baseline = self.stand_in.cohort, self.stand_in.baseline
+        plain, balanced = (
+            pd.Series(each == cohort.labels)[cohort.usable].groupby(cohort.labels[cohort.usable]).mean()
+            for each in (baseline.plain.top.numpy(), baseline.called)
+        )
+        if balanced[c := plain.idxmin()] - plain[c] < RULES.min_pull or balanced.mean() <= plain.mean():
+            return []
+        return [
+            f"The classes are unequal{', and that is all that was found' * alone}: plain training gets "
+            f"{plain[c]:.0%} of '{self.names[c]}' right, and balanced classes would make that {balanced[c]:.0%}."
+        ]
+
+    def measure(self, cue: Cue, called: np.ndarray | None = None) -> Evidence:
+        "The figures that need no scores, on the baseline's answers or on those `called`."
+        called = self.stand_in.baseline.called if called is None else called
+        found = measure(cue.guesses, called, self.stand_in.cohort, self.names, cue.strata)
         return replace(found, role=cue.role, among=cue.among)
 
     def count(self, scores: BiasScores, found: Evidence, peers: str | None) -> Weighed:
@@ -71,9 +87,8 @@ class Judge:
         flags, preds = (values >= TAU) & cohort.usable, attempt.preds
         usual, strata, doubtful = cohort.usable & ~flags, guesses, float(counts.n_borderline)
         test, said = learnt_beyond_chance, preds.top.numpy()
-        if (
-            counts.peers != "trained"
-        ):  # These are graded, and a corrected model leans against them the more, the surer they are
+        # Linear peers are graded, and a corrected model leans against them the more, the surer they are.
+        if counts.peers != "trained":
             near = usual & (guesses != cohort.labels)
             usual, strata = (
                 usual & ~near,

@@ -26,7 +26,7 @@ from ..core.splits import Cohort
 from ..networks.copies import adaptive_steps
 from ..networks.passes import ready_task, users_callbacks
 
-# %% ../../nbs/auto/scoring.ipynb #85ba7b5b
+# %% ../../nbs/auto/scoring.ipynb #d29a4ed4
 def bias_scores(
     learn: Learner,
     n_epoch: int,
@@ -42,7 +42,7 @@ def bias_scores(
     if view is not None and not (isinstance(view, str) and view == OWN):
         if unused := sorted(options.keys() - {"score_valid", "keep_probs"}):
             raise ValueError(f"`{unused[0]}` is for peers that are trained. On a view they are linear; leave it out.")
-        sources = Sources(learn, ready_task(learn), view, groups=groups, with_valid=peers.ensemble.score_valid)
+        sources = Sources.of(learn, ready_task(learn), view, groups=groups, with_valid=peers.ensemble.score_valid)
         parts, known = (
             list(map(sources.exceptions, sources.wanted)),
             all(cue.values is not None for cue in sources.wanted),

@@ -13,7 +13,7 @@ from ..core.estimates import Estimate
 from ..core.evidence import Evidence, Role
 from ..core.splits import ENOUGH
 
-# %% ../../nbs/auto/signs.ipynb #4db45479
+# %% ../../nbs/auto/signs.ipynb #e00f274e
 @dataclass(frozen=True)
 class Signs:
     "The thresholds of the pattern, and its tests. `model` is the held-out skill of plain training."
@@ -23,9 +23,7 @@ class Signs:
     min_skill: float = 0.6  # With two classes, four items in five must follow a cue for it to be a rule
     min_reach: float = 0.85  # Its skill over the model's: below this, the model plainly has better things to go by
     ample_skill: float = 0.75  # What seven items in eight follow is a rule, however good the model is
-    min_learnt: float = (
-        0.25  # Of linear peers' flags: among many wrong labels, a view's own few slips can be learnt too
-    )
+    min_learnt: float = 0.25  # Of linear peers' flags: among many wrong labels, a view's few slips are learnt too
     min_firm: float = 0.4  # The flagged share of a cue's learnt mistakes; a bell-shaped real cue gives a third at most
     min_firm_own: float = 2 / 3  # The own view sees the real cue too, and hard items are firm mistakes more often
     nearly: float = 0.75  # Of the reach and the firm share: a shortcut that is seen a little blurred falls this short
@@ -112,8 +110,7 @@ class Signs:
 
 
 def helps(found: Evidence) -> bool:
-    "Where the cue says nothing of the class, would training against it do no worse than plain training?"
+    "Held out, beside balanced classes: does training against it raise the weak cells, and not lower the mean?"
     if (trial := found.trial) is None:
         return False
-    hoped = trial.gain + math.hypot(trial.plain.error, trial.debiased.error)
-    return (1 - found.chance) * hoped >= found.chance * trial.price
+    return trial.gain > 0 and (1 - found.chance) * trial.gain >= found.chance * trial.price

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Sources']
 
-# %% ../../nbs/auto/sources.ipynb #14725d38
+# %% ../../nbs/auto/sources.ipynb #f954d813
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, partial
@@ -16,40 +16,55 @@ import pandas as pd
 from fastai.learner import Learner
 from torch import Tensor
 
+from .loaders import LearnerReading
+from .pictures import KINDS, Pictures
 from .reading import OWN, Reading, parts_of
 from ..core.evidence import Role
 from ..core.peers import MAX_TABLE_CELLS, OWN_ROUNDS, linear_scores
-from ..core.probe import BASE_DECAY, Matrix
-from ..core.scores import TAU, BiasScores
+from ..core.probe import Matrix
+from ..core.scores import BiasScores
 from ..cues.columns import column_cue, gaps_cue
-from ..cues.cue import MAX_CLASSES, Cue
+from ..cues.cue import MAX_CLASSES, Cue, Removal
 from ..cues.values import N_BINS, graded_rows, is_graded, one_hot
 from ..cues.words import PLACES, Words
 from ..networks.passes import Task
-from ..runs.state import Ranks
 
 _TITLES = {"texture": "the texture or style", "words": "single words", OWN: "what the model learns first"}
 
-# %% ../../nbs/auto/sources.ipynb #5f9979af
+# %% ../../nbs/auto/sources.ipynb #c41b6791
 class Sources:
-    "The cues of a learner's training items."
+    "The cues of some items."
 
     def __init__(
-        self, learn: Learner, task: Task, wanted: Any = None, metadata: Any = None, groups: Any = None, **options: Any
+        self, reading: Reading, wanted: Any = None, metadata: Any = None, concepts: Any = None, cached: bool = True
     ) -> None:
-        parts = parts_of(wanted, len(task.train.items))
-        self._functions = {f"function {i + 1}": part for i, part in enumerate(parts) if callable(part)}
-        self.reading = reading = Reading(learn, task, self._functions, groups, **options)
+        self.reading, self._functions, self.pictures = reading, reading.functions, Pictures(reading, concepts, cached)
         self._table = pd.DataFrame() if reading.contents.table is None else reading.contents.table
         self._inputs = reading.contents.features
         self._beside = {
             name if isinstance(name, str) else f"attribute {n}": values
             for n, (name, values) in enumerate(reading.values(metadata, "metadata"), 1)
-            if name not in self._inputs
+            if name not in self._inputs and name not in reading.removed.columns
         }
-        self.can_probe = len(reading.items) * task.n_classes <= MAX_TABLE_CELLS
+        self.can_probe = len(reading.items) * reading.n_classes <= MAX_TABLE_CELLS
         # Mistakes in any argument come to light here, before the pass.
-        self._makers = [maker for part in parts for maker in self._find(part)]
+        self._makers = [maker for part in parts_of(wanted, len(reading.items)) for maker in self._find(part)]
+
+    @classmethod
+    def of(
+        cls,
+        learn: Learner,
+        task: Task,
+        wanted: Any = None,
+        metadata: Any = None,
+        concepts: Any = None,
+        cached: bool = True,
+        **options: Any,  # For `LearnerReading`
+    ) -> "Sources":
+        "Of a learner's items."
+        parts = parts_of(wanted, len(task.train.items))
+        functions = {f"function {i + 1}": part for i, part in enumerate(parts) if callable(part)}
+        return cls(LearnerReading(learn, task, functions, **options), wanted, metadata, concepts, cached)
 
     def peers(self, rows: Matrix | None, valid: Matrix | None = None, **options: Any) -> BiasScores:
         "The scores of linear peers on `rows`."
@@ -59,7 +74,7 @@ class Sources:
                 f"A view needs rows of features, and at most {MAX_TABLE_CELLS:,} items times classes. Use the own view."
             )
         later = (valid, reading.valid_items) if valid is not None and reading.valid_items else None
-        return Ranks.of(reading.learn).first(linear_scores(rows, reading.cohort, reading.items, later, **options))
+        return reading.ranks.first(linear_scores(rows, reading.cohort, reading.items, later, **options))
 
     def exceptions(self, cue: Cue) -> BiasScores:
         "Scores that flag every item which contradicts a cue with values; for a view, those of its peers."
@@ -82,19 +97,10 @@ class Sources:
         found = scores or self.peers(*reading.rows(name), rounds=OWN_ROUNDS if own else 1)
         guesses = cast(Tensor, found.predicted).numpy()
         title = "what your function sees" if name in self._functions else _TITLES.get(name, f"the {name}")
-        title = "the colour" if own and self._is_colour(found) else title
-        clues: Any = reading.places if name == "background" else reading.words.clues if reading.words else lambda _: {}
+        title = "the colour" if own and self.can_probe and self.pictures.is_colour(found) else title
+        clues: Any = reading.words.clues if reading.words else partial(self.pictures.clues, name)
         role = Role.OWN if own else Role.VIEW
         return Cue(self._key(name), title, role, guesses, clues=partial(clues, guesses), scores=lambda: found)
-
-    def _is_colour(self, scores: BiasScores) -> bool:
-        "Does the colour alone tell what the peers take the exceptions for?"
-        rows, flags = self.reading.rows("colour")[0], scores.flags().numpy()
-        if rows is None or rows.shape[1] < 9 or not flags.any() or not self.can_probe:  # Grey has no colour
-            return False
-        guesses = cast(Tensor, scores.predicted).numpy()
-        said = replace(self.reading.cohort, labels=guesses).probe(rows).held_out(BASE_DECAY).argmax(1)
-        return bool((said == guesses)[flags].mean() >= TAU)
 
     def _values(self, name: str) -> pd.Series:
         return (self._beside[name] if name in self._beside else self._table[name]).reset_index(drop=True)
@@ -110,12 +116,12 @@ class Sources:
             rows = graded_rows(both, len(values)) if ranged and is_graded(values) else one_hot(both)
             return self.peers(*self.reading.split(rows))
 
-        return replace(cue, scores=cache(scores), columns=(name,))
+        return replace(cue, scores=cache(scores), removal=Removal((name,)))
 
     def _gaps(self, name: str) -> Cue:
         given = name in self._inputs
         cue = gaps_cue(name, self._values(name), self.reading.cohort, Role.ARTEFACT if given else Role.BESIDE)
-        return replace(cue, columns=(name,) * given)
+        return replace(cue, removal=Removal((name,) * given))
 
     def _given(self, key: str, values: pd.Series, named: bool) -> Cue:
         title = f"the column '{key}'" if named else "the attribute that you gave"
@@ -148,6 +154,10 @@ class Sources:
             return partial(self.view, name)
         if kind == "gaps" and (rest in self._table or rest in self._beside):
             return partial(self._gaps, rest)
+        if kind == "concept" and rest not in [family.key for family in self.pictures.families]:
+            raise ValueError(f"{key!r} is a concept. Ask for it with `concepts` too, as when it was found.")
+        if name.partition(":")[0] in KINDS and texts is None and not self._inputs:
+            return partial(self._of_pictures, name)
 
         def words() -> Words:
             return cast(Words, self.reading.words)
@@ -168,6 +178,11 @@ class Sources:
         listed = ", ".join(map(repr, list(dict.fromkeys(choices))[:MAX_CLASSES]))
         raise ValueError(f"There is no view or column {key!r}. For these items there are {listed}.")
 
+    def _of_pictures(self, key: str) -> Cue:
+        if key not in (cues := {cue.key: cue for cue in self.pictures.cues}):
+            raise ValueError(f"These pictures have no cue {key!r}. They have {', '.join(map(repr, cues)) or 'none'}.")
+        return replace(cues[key], key=self._key(key))
+
     @property
     def wants_own(self) -> bool:
         "Was the model's own view named? Its peers may have to be trained, which is the search's to do."
@@ -187,8 +202,8 @@ class Sources:
             return []
         names, words = [*self._inputs, *self._beside], self.reading.words.cues() if self.reading.words else []
         gaps = [name for name in names if 0 < self._values(name).count() < len(self.reading.items)]
-        words = [replace(cue, key=self._key(cue.key)) for cue in words]
-        return [*map(self.view, self.reading.views), *map(self._column, names), *map(self._gaps, gaps), *words]
+        others = [replace(cue, key=self._key(cue.key)) for cue in [*words, *self.pictures.cues]]
+        return [*map(self.view, self.reading.views), *map(self._column, names), *map(self._gaps, gaps), *others]
 
     def searched(self) -> list[str]:
         "What `cues` covers, in words."
@@ -199,4 +214,4 @@ class Sources:
         texts, views = self.reading.contents.texts, [_TITLES.get(name, f"the {name}") for name in self.reading.views]
         words = [] if texts is None else ["families of words", "the length", *["each field"] * (texts.shape[1] > 1)]
         found = [*columns(self._inputs, "input"), *columns(self._beside, "other"), *views, *words]
-        return found if self.can_probe else []
+        return [*found, *self.pictures.searched()] if self.can_probe else []

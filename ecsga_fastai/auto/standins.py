@@ -4,13 +4,13 @@
 
 # %% auto #0
 __all__ = ['LADDER', 'TOP_DECAY', 'TOP_PRIOR', 'WORSE', 'EDGE', 'MIN_SIDE_STEPS', 'MAX_SIDE_ITEMS', 'QUICK', 'StandIn',
-           'Baseline', 'Attempt', 'ProbeStandIn', 'CopyStandIn']
+           'Baseline', 'Attempt', 'ProbeStandIn', 'CopyStandIn', 'GivenStandIn']
 
-# %% ../../nbs/auto/standins.ipynb #74ea564e
+# %% ../../nbs/auto/standins.ipynb #ef6ec3ef
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -138,7 +138,7 @@ class ProbeStandIn:
         guide = replace(scores, probs=torch.from_numpy(aims), valid=None)
         return Attempt(Guided(scores, guide), self._preds(logits), called)
 
-# %% ../../nbs/auto/standins.ipynb #c4b3e106
+# %% ../../nbs/auto/standins.ipynb #d81cc3e3
 MIN_SIDE_STEPS = 100  # Adam has hardly started before this
 MAX_SIDE_ITEMS = 50_000  # A shortcut shows in this many
 QUICK = 3  # A quick attempt takes one usual item in so many, and keeps that many for each flagged one
@@ -212,5 +212,25 @@ class CopyStandIn:
         "Train against `scores`."
         return self.cross_fit(Aligned(scores), quick)
 
+# %% ../../nbs/auto/standins.ipynb #b6e28a0c
+@dataclass(frozen=True)
+class GivenStandIn:
+    "Predictions that were made elsewhere."
 
-StandIn = ProbeStandIn | CopyStandIn
+    plain: Predictions
+    cohort: Cohort
+
+    @cached_property
+    def baseline(self) -> Baseline:
+        "Of those."
+        return Baseline.of(self.plain)
+
+    def attempt(self, scores: BiasScores) -> Attempt:
+        "Correct them for `scores`."
+        probs = cast(torch.Tensor, self.plain.probs)
+        logits = (probs / probs.mean(0).clamp(min=1e-9)).clamp(min=1e-6).log() - shortcut_shift(scores)
+        preds = replace(Predictions.of(logits, torch.from_numpy(self.cohort.labels)), probs=logits.softmax(1))
+        return Attempt(Aligned(scores), preds, preds.top.numpy())
+
+
+StandIn = ProbeStandIn | CopyStandIn | GivenStandIn

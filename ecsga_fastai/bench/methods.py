@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LABELS', 'METHODS', 'Method']
 
-# %% ../../nbs/bench/methods.ipynb #ba071a0c
+# %% ../../nbs/bench/methods.ipynb #34bc39d5
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -22,10 +22,10 @@ from ..auto.debias import debias
 from ..batches.loaders import halve
 from .trial import Trial
 from ..callback.alignment import GradientAlignmentCallback
+from ..callback.balanced import BalancedCallback
 from ..core.groups import group_accuracy, group_codes
 from ..core.scores import TAU
 from ..core.splits import deal_folds
-from ..methods.balanced import BalancedCallback
 from ..methods.biascon import BiasConCallback
 from ..methods.debian import DebiANCallback
 from ..methods.dfa import DFACallback, DFAModel

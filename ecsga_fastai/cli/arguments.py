@@ -15,7 +15,7 @@ from typing import Any
 
 from .. import __version__
 
-# %% ../../nbs/cli/arguments.ipynb #79f7cf99
+# %% ../../nbs/cli/arguments.ipynb #58a736cd
 _EXAMPLES = """examples:
   ecsga {0} photos/ --out results
   ecsga {0} photos/ --against background --out results
@@ -132,6 +132,18 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         help="how a wide or tall picture is made square; crop cuts off its ends (default crop; with --arch, the "
         "model's own)",
     )
+    add(
+        "--concepts",
+        action="store_true",
+        help="pictures: try a built-in list of places, styles, people and things; downloads a model",
+    )
+    add(
+        "--concept",
+        action="append",
+        default=[],
+        metavar="TEXT",
+        help="pictures: try this one, such as 'a ruler'; may be repeated",
+    )
     add("--device", metavar="NAME", help="cpu, cuda, cuda:1 or mps (default a GPU if there is one)")
     add("--no-cache", action="store_true", help="neither read nor store features in the cache")
     _add_common(parser, 10)
@@ -202,7 +214,10 @@ def make_parser() -> argparse.ArgumentParser:
     _add_data(command("audit", "look for a shortcut; write a report and the scores", epilog=_EXAMPLES.format("audit")))
     _add_data(train := command("train", "audit, then train and export a model", epilog=_EXAMPLES.format("train")))
     train.add_argument(
-        "--use", choices=["auto", "debiased", "plain"], default="auto", help="override the choice of model"
+        "--use", choices=["auto", "debiased", "balanced", "plain"], default="auto", help="override the choice of model"
+    )
+    train.add_argument(
+        "--remedy", choices=["auto", "remove", "balance"], default="auto", help="override the choice of remedy"
     )
     cache = command("cache", "say where the features of earlier runs are kept")
     cache.add_argument("--clear", action="store_true", help="delete them")

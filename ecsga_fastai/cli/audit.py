@@ -5,24 +5,28 @@
 # %% auto #0
 __all__ = ['device_named', 'next_step', 'run', 'summary']
 
-# %% ../../nbs/cli/audit.ipynb #078847ac
+# %% ../../nbs/cli/audit.ipynb #4c06be00
 import os
 import shlex
 import subprocess
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import torch
+from fastai.learner import Learner
 from fastai.torch_core import default_device, set_seed
 
-from ..auto.debias import audit, debias
-from ..auto.decision import GIVES_AWAY
+from ..auto.debias import Job
 from ..auto.explain import flips_in_words, what_it_does
 from ..auto.results import DebiasResult
+from ..auto.training import BALANCED, PLAIN
 from . import output
 from .comparisons import by_groups, on_test_folder, probabilities
+from ..core.evidence import Role
+from ..cues.cue import Removal
 from ..defaults.export import exported
 from ..defaults.learners import Choices, Setup, make_setup
 from ..networks.copies import clone_learner
@@ -30,8 +34,9 @@ from ..readers.userdata import UserData
 from ..report.interpret import BiasInterpretation
 from ..report.page import Comparison, Extras, render_report
 from ..report.sheet import safe_csv
+from ..views.concepts import MEGABYTES, check_installed
 
-# %% ../../nbs/cli/audit.ipynb #303df291
+# %% ../../nbs/cli/audit.ipynb #64c3691c
 def device_named(name: str | None) -> torch.device:
     "The device called `name`, if it can be used; by default fastai's choice."
     try:
@@ -45,7 +50,11 @@ def _command(args: Namespace, command: str, suffix: str, *more: str) -> str:
     "The user's own command line again, with another verb and output folder."
     once = ("label", "image", "arch", "size", "fit", "encoding", "decimal", "dates", "device")
     given = [("--" + key, getattr(args, key)) for key in once]
-    given += [("--" + key, value) for key in ("text", "group", "ignore", "together") for value in getattr(args, key)]
+    given += [
+        ("--" + key, value)
+        for key in ("text", "group", "ignore", "together", "concept")
+        for value in getattr(args, key)
+    ]
     given += [("--type", "=".join(pair)) for pair in args.type]
     given += [
         ("--epochs", args.epochs if args.epochs != 10 else None),
@@ -56,21 +65,19 @@ def _command(args: Namespace, command: str, suffix: str, *more: str) -> str:
     words = ["ecsga", command, str(args.data)]
     for flag, value in given:
         words += [] if value is None else [f"{flag}={value}"] if str(value).startswith("-") else [flag, str(value)]
-    return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(words + ["--no-cache"] * args.no_cache)
+    return (subprocess.list2cmdline if os.name == "nt" else shlex.join)(
+        words + ["--concepts"] * args.concepts + ["--no-cache"] * args.no_cache
+    )
 
 
-def next_step(args: Namespace, data: UserData, result: DebiasResult) -> tuple[str, str]:
+def next_step(args: Namespace, result: DebiasResult) -> tuple[str, str]:
     "What to do now, and the command for it."
     first = result.shortcuts[0] if result.shortcuts else None
-    leaks = [name for each in result.shortcuts if each.kind == GIVES_AWAY for name in each.columns]
-    if first and first.kind == GIVES_AWAY and 0 < len(set(leaks)) < data.inputs.shape[1]:
-        ignored = [word for name in dict.fromkeys(leaks) for word in ("--ignore", name)]
-        return "If the model should not use that, look again without it:", _command(args, "audit", "without", *ignored)
-    if first and len(first.exceptions) and not result.debiased:
-        sure = result.verdict == "shortcut"
+    if first and not result.debiased and (len(first.exceptions) or first.removal):
+        if result.verdict == "shortcut" and not args.against and args.command == "audit":
+            return "To train a model that does not lean on it:", _command(args, "train", "mended")
         against = [word for name in args.against or [first.view] for word in ("--against", name)]
-        lead = "To train a model that does not lean on it:" if sure else "If that is not what the model should go by:"
-        return lead, _command(args, "train", "mended", *against)
+        return "If that is not what the model should go by:", _command(args, "train", "mended", *against)
     if args.command == "audit":
         return "To train a model as it is:", _command(args, "train", "model")
     return (
@@ -78,21 +85,32 @@ def next_step(args: Namespace, data: UserData, result: DebiasResult) -> tuple[st
         f"fastai.learner.load_learner({str(args.out / output.MODEL)!r}).predict(item)",
     )
 
-# %% ../../nbs/cli/audit.ipynb #145c93d5
+# %% ../../nbs/cli/audit.ipynb #0cdc1498
 def _sheet(result: DebiasResult, data: UserData) -> bytes:
     table = result.scores.to_df().astype({"score": float}).round({"score": 6})
     return safe_csv(table.join(data.others.reset_index(drop=True), rsuffix=" (yours)"))
 
 
-def _train(args: Namespace, setup: Setup, **options: Any) -> tuple[DebiasResult, list[Comparison], dict[str, bytes]]:
-    data, plain, comparisons, files = setup.data, clone_learner(setup.fast), [], {}
-    result = debias(setup.fast, args.epochs, use=args.use, **options)
-    if setup.encode and data.test and len((test := setup.encode(data.test))[1]):
-        models = {"plain": setup.fast.model}
-        if result.debiased:
-            plain.fit_one_cycle(args.epochs)
-            models = {"plain": plain.model, "debiased": setup.fast.model}
-        comparisons.append(on_test_folder(setup, *test, models))
+def _train(args: Namespace, setup: Setup, choices: Choices, job: Job) -> tuple[DebiasResult, list[Comparison], dict]:
+    data, first, comparisons, files, setups = setup.data, setup, [], {}, {Removal(): setup}
+    untrained = clone_learner(first.fast)
+
+    def without(removal: Removal) -> Learner | None:
+        if set(data.inputs) <= set(removal.columns):
+            return None
+        setups[removal] = make_setup(replace(data, notes=[]), replace(choices, removal=removal))
+        return setups[removal].fast
+
+    found, chosen = job.choose(args.use, args.remedy, without)
+    result = job.train((setup := setups[chosen.removal]).fast, found, chosen)
+    if first.encode and setup.encode and data.test and len((test := first.encode(data.test))[1]):
+        own = test[1] if setup is first else setup.encode(test[0])[1]
+        name = "debiased" if result.debiased else "balanced" if result.recipe else "plain"
+        models = {}
+        for title, recipe in {"plain": PLAIN, "balanced": BALANCED}.items() if result.debiased else ():
+            recipe.train(rival := clone_learner(untrained), args.epochs, None)
+            models[title] = rival.model, test[1]
+        comparisons.append(on_test_folder(first, *test, models | {name: (setup.fast.model, own)}))
     if setup.encode and data.unlabelled and len((new := setup.encode(data.unlabelled))[1]):
         p, classes = probabilities(setup.fast.model, new[1]).max(1)
         table = {
@@ -107,18 +125,23 @@ def _train(args: Namespace, setup: Setup, **options: Any) -> tuple[DebiasResult,
 def run(args: Namespace, data: UserData) -> dict[str, Any]:
     "Do the command's work, write its files, and return a summary."
     set_seed(args.seed)
-    setup = make_setup(data, Choices(args.arch, args.size, device_named(args.device), not args.no_cache, args.fit))
-    data, columns = setup.data, setup.data.columns
-    options: dict[str, Any] = {"against": list(columns.against) or None, "groups": list(columns.together) or None}
-    options["metadata"] = list(data.metadata) or None
+    choices = Choices(args.arch, args.size, device_named(args.device), not args.no_cache, args.fit)
+    if concepts := [True] * args.concepts + args.concept:
+        check_installed()
+    data, columns = (setup := make_setup(data, choices)).data, setup.data.columns
+    given = {"groups": list(columns.together) or None, "metadata": list(data.metadata) or None, "concepts": concepts}
+    job = Job(setup.fast, args.epochs, None, list(columns.against) or None, True, cached=choices.cached, **given)
     if args.command == "train":
-        result, comparisons, files = _train(args, setup, **options)
+        result, comparisons, files = _train(args, setup, choices, job)
     else:
-        result, comparisons, files = audit(setup.fast, args.epochs, **options), [], {}
+        result, comparisons, files = DebiasResult(job.find(), "No model was trained."), [], {}
     comparisons = [by_groups(setup, result), *comparisons] if columns.groups else comparisons
+    if any(each.evidence.role is Role.FACTOR and "no name" in each.title for each in result.shortcuts) and not concepts:
+        data.notes.append(f"A look has no name. --concepts may find one; it downloads a model of {MEGABYTES} MB.")
+        print(data.notes[-1])
     written = [str(result.scores.save(args.out / output.SCORES)), *output.write_files(args.out, files)]
     interp = BiasInterpretation(setup.fast.dls, result.scores)
-    extras = Extras(comparisons, data.notes, data.skipped, next_step(args, data, result))
+    extras = Extras(comparisons, data.notes, data.skipped, next_step(args, result))
     page = render_report(interp, result, Path(args.data).resolve().name, extras)
     files = {output.SHEET: _sheet(result, data), output.REPORT: page.encode(errors="replace")}
     if data.skipped:
@@ -152,6 +175,8 @@ def summary(result: DebiasResult, interp: BiasInterpretation, extras: Extras, fi
         for each in result.shortcuts
     ]
     return {
+        "held_out": result.accuracy.round(4).to_dict() if result.shortcuts else {},
+        "removed": {name: list(parts) for name, parts in vars(result.removal).items() if parts},
         "verdict": result.verdict,
         "summary": result.summary,
         "shortcuts": shortcuts,

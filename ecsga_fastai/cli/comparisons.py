@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['compare', 'probabilities', 'by_groups', 'on_test_folder']
 
-# %% ../../nbs/cli/comparisons.ipynb #f2b58c9c
+# %% ../../nbs/cli/comparisons.ipynb #21c5cd20
 from typing import Any, cast
 
 import numpy as np
@@ -14,6 +14,7 @@ import torch
 from torch import Tensor, nn
 
 from ..auto.results import DebiasResult
+from ..auto.standins import Baseline
 from ..core.groups import fairness, group_accuracy, group_table
 from ..core.scores import Predictions
 from ..core.splits import copies_among
@@ -52,7 +53,7 @@ def compare(title: str, remark: str, preds: dict[str, Any], labels: Any, bias: A
     hidden = frame.iloc[-len(table) :, 1].sort_values().index[40:]
     return Comparison(title, frame.drop(hidden).rename(index=str.strip), remark)
 
-# %% ../../nbs/cli/comparisons.ipynb #c143e62d
+# %% ../../nbs/cli/comparisons.ipynb #f8eb1698
 def _names(setup: Setup, classes: Tensor) -> list[str]:
     return np.array(setup.classes, object)[classes.numpy()].tolist()
 
@@ -66,8 +67,9 @@ def probabilities(model: nn.Module, x: Tensor) -> Tensor:
 def by_groups(setup: Setup, result: DebiasResult) -> Comparison:
     "Held-out accuracy by the columns named with --group."
     data, found = setup.data, result.findings
-    plain, attempt = cast(Predictions, found.plain), found.lead.attempt
-    tops = {"plain": plain.top} | ({"debiased": attempt.preds.top} if attempt else {})
+    plain, attempt = cast(Predictions, found.plain), (result.against or found.lead).attempt
+    tops = {"plain": plain.top, "balanced": torch.from_numpy(Baseline.of(plain).called)}
+    tops |= {"debiased": torch.from_numpy(attempt.called)} if attempt else {}
     preds, data = {name: _names(setup, top[plain.seen]) for name, top in tops.items()}, data.take(plain.seen.numpy())
     groups = (
         data.others[list(data.columns.groups)].apply(lambda column: binned(column).map(spelt)).replace("", "(blank)")
@@ -76,9 +78,9 @@ def by_groups(setup: Setup, result: DebiasResult) -> Comparison:
     return compare(f"By {', '.join(groups)}", remark, preds, list(data.labels), groups)
 
 
-def on_test_folder(setup: Setup, test: UserData, x: Tensor, models: dict[str, nn.Module]) -> Comparison:
-    "The final models on the test pictures, whose features are `x`."
-    preds = {name: _names(setup, probabilities(model, x).argmax(1)) for name, model in models.items()}
+def on_test_folder(setup: Setup, test: UserData, x: Tensor, models: dict[str, tuple[nn.Module, Tensor]]) -> Comparison:
+    "The final models, each with its inputs, on the test pictures, whose features are `x`."
+    preds = {name: _names(setup, probabilities(*each).argmax(1)) for name, each in models.items()}
     copies = copies_among(x.numpy(), setup.fast.dls.train_ds.tensors[0].numpy())
     remark = "The final models, on pictures that had no say in training."
     if copies.any():

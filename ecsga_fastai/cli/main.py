@@ -20,7 +20,7 @@ from typing import Any
 from .arguments import make_parser
 from .output import check_output, free_folder, remove_earlier
 
-# %% ../../nbs/cli/main.ipynb #af3aa66c
+# %% ../../nbs/cli/main.ipynb #fe7d0a28
 def _audit(args: argparse.Namespace) -> dict[str, Any]:
     from ecsga_fastai.readers.userdata import Columns, read_user_data
 
@@ -73,6 +73,9 @@ def as_text(summary: dict[str, Any]) -> str:
     blocks = [f"Verdict: {summary['verdict']}\n{_paragraph(summary['summary'])}"]
     found = [_finding(number, each) for number, each in enumerate(summary["shortcuts"], 1)]
     blocks += ["\n".join(["Findings:", *found])] * bool(found)
+    if summary["held_out"]:
+        table = (100 * pd.DataFrame(summary["held_out"])).to_string(float_format="%.1f")
+        blocks.append(f"Held-out accuracy in %, by class and finding:\n{table}")
     for title, columns in summary["accuracy"].items():
         table = (100 * pd.DataFrame(columns)).to_string(float_format="%.1f")
         blocks.append(f"{title}, accuracy in %:\n{table}\n{_paragraph(summary['remarks'][title])}")
@@ -104,7 +107,13 @@ def _output(args: argparse.Namespace) -> str:
 def _in_our_words(message: object) -> str:
     "A message of the library's, with its arguments spelt as flags."
     text = re.sub(r"^Exception occured in .*\n\t", "", str(message))
-    return text.replace("`against`", "--against").replace("`groups`", "--together")
+    flags = {
+        "against": "--against",
+        "groups": "--together",
+        "remedy": "--remedy",
+        "concepts": "--concepts or --concept",
+    }
+    return re.sub(rf"`({'|'.join(flags)})`(?! extra)", lambda found: flags[found[1]], text)
 
 
 def main(argv: list[str] | None = None) -> int:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['VERSION', 'DEFAULT_GB', 'Rows', 'cache_file', 'size_limit', 'clear_cache', 'digest', 'FeatureCache']
 
-# %% ../../nbs/core/cache.ipynb #54236686
+# %% ../../nbs/core/cache.ipynb #27c448ba
 import hashlib
 import math
 import os
@@ -23,7 +23,7 @@ from safetensors.numpy import load, save
 
 from .files import cache_folder
 
-VERSION = 3  # Raise it whenever a view, or the reading of a picture, gives other numbers
+VERSION = 4  # Raise it whenever a view, or the reading of a picture, gives other numbers
 DEFAULT_GB = 5.0
 Rows = dict[str, np.ndarray]
 

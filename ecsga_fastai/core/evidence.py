@@ -18,16 +18,19 @@ from .estimates import Estimate, centred, pooled
 from .splits import Cohort
 from .trial import Trial
 
-# %% ../../nbs/core/evidence.ipynb #a7c63e52
+# %% ../../nbs/core/evidence.ipynb #22d1846d
 class Role(Enum):
     "How a cue stands to the task."
 
     BESIDE = 0  # No input at all, such as the clinic that a picture came from
     ARTEFACT = 1  # In the input, but left there by how it was gathered, such as a column's gaps
-    BOILERPLATE = 2  # The same words at a fixed place
-    PART = 3  # A part of the input that has a name, and may well be the task: a column, a word
-    VIEW = 4  # A blurred look at all of the input
-    OWN = 5  # What the model's own peers learn first
+    TRACE = 2  # What a source leaves on its pictures: a stamp, a file format
+    BOILERPLATE = 3  # The same words at a fixed place
+    PART = 4  # A part of the input that has a name, and may well be the task: a column, a word, a concept
+    LOOK = 5  # A property of the whole picture, such as its redness
+    VIEW = 6  # A blurred look at all of the input
+    FACTOR = 7  # A look that has no name
+    OWN = 8  # What the model's own peers learn first
 
 
 class Side(NamedTuple):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['cached_rows', 'PictureModel']
 
-# %% ../../nbs/defaults/backbones.ipynb #502c7ec3
+# %% ../../nbs/defaults/backbones.ipynb #d4baa1eb
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -19,15 +19,18 @@ import torch
 from torch import Tensor
 
 from ..core.cache import FeatureCache, Rows, digest
+from ..cues.cue import Removal
 from .loading import picture_backbone
-from ..networks.rows import RowStore
+from ..networks.masks import Evened
+from ..networks.rows import RowStore, as_array
 from ..readers.folders import why_unreadable
 from ..runs.progress import progress
 from ..views.layers import Layers
 from ..views.passes import model_digest, picture_rows
+from ..views.properties import measured
 from ..views.scenes import Scenes, imagenet_scenes
 
-# %% ../../nbs/defaults/backbones.ipynb #c368d557
+# %% ../../nbs/defaults/backbones.ipynb #a5d5fe66
 def _ahead(pool: ThreadPoolExecutor, work: Callable[[Any], Any], jobs: Sequence[Any], n_ahead: int) -> Iterator[Any]:
     "Like `pool.map`, but no more than `n_ahead` results wait in memory."
     waiting: deque[Future] = deque()
@@ -74,9 +77,7 @@ def cached_rows(
                 store.put(i, stored)
             if new:
                 idx, keys, inputs = zip(*new)
-                rows = {
-                    name: part.float().cpu().numpy() for name, part in run(torch.from_numpy(np.stack(inputs))).items()
-                }
+                rows = {name: as_array(part) for name, part in run(torch.from_numpy(np.stack(inputs))).items()}
                 store.put(list(idx), rows)
                 cache.put(keys, rows)
             advance(n)
@@ -94,12 +95,17 @@ class PictureModel:
         device: torch.device,
         cached: bool = True,
         fit: str | None = None,  # How a picture is made square; by default as the network's own were
+        removal: Removal | None = None,
     ) -> None:
         self.notes: list[str] = []
         self.body, reader = picture_backbone(arch, size, self.notes)
         reader = replace(reader, fit=fit or reader.fit, zoom=reader.zoom if fit in (None, "crop") else 1.0)
         self.reader, self.device = replace(reader, span=span), device
-        self.cache = FeatureCache(digest([model_digest(self.body), reader]), cached)
+        self._mask = (
+            Evened(removal.evened, removal.boxes, 0.45, 0.22) if removal else None
+        )  # Those of usual photographs
+        self.steps = [*filter(None, [self._mask]), self.body]
+        self.cache = FeatureCache(digest([model_digest(self.body), reader, *filter(None, [removal])]), cached)
         self.body.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         pixels = torch.zeros(2, 3, reader.size, reader.size, device=device)
         with torch.inference_mode():
@@ -111,9 +117,11 @@ class PictureModel:
 
     def _run(self, batch: Tensor) -> dict[str, Tensor]:
         pixels = batch.to(self.device).permute(0, 3, 1, 2) / 255
+        pixels = self._mask(pixels) if self._mask else pixels
         with self.layers.watched() as seen:
             own = self.body(pixels)
-        return {"own": own} | (picture_rows(self.layers, seen, 4 * pixels - 2) if self.layers.stages else {})
+        views = picture_rows(self.layers, seen, 4 * pixels - 2) if self.layers.stages else {}
+        return {"own": own} | views | measured(pixels)
 
     def _content(self, path: Path) -> bytes:
         return digest([path.read_bytes(), self.reader.span])

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TRAVELLERS', 'exported']
 
-# %% ../../nbs/defaults/export.ipynb #c9c10f15
+# %% ../../nbs/defaults/export.ipynb #bb983e16
 import inspect
 import re
 import sys
@@ -21,9 +21,10 @@ from fastai.learner import Learner
 
 from ..core import words
 from . import encoders
+from ..networks import masks
 from ..readers import cells, dates, pictures, scans
 
-TRAVELLERS = {module.__name__ for module in (encoders, cells, dates, pictures, scans, words)}
+TRAVELLERS = {module.__name__ for module in (encoders, cells, dates, pictures, scans, words, masks)}
 _OWN_IMPORT = re.compile(r"^from (?:ecsga_fastai)?\.[\w.]* import (\([^)]*\)|.*)", re.M)
 # Dataclasses look their module up while they are being made. Afterwards it is taken out of sight again.
 _LOAD = (

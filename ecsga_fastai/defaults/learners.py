@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Choices', 'Setup', 'make_setup']
 
-# %% ../../nbs/defaults/learners.ipynb #7c0c17de
+# %% ../../nbs/defaults/learners.ipynb #d2add141
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -26,7 +26,8 @@ from ..batches.contents import places_of
 from ..batches.identity import path_keys
 from ..core.cache import FeatureCache, Rows, digest
 from ..core.items import Contents, Items
-from ..core.words import MAX_TERMS, Terms, idf_of
+from ..core.words import MAX_TERMS, Masked, Terms, idf_of
+from ..cues.cue import Removal
 from . import encoders
 from .backbones import PictureModel, cached_rows
 from .loading import DEFAULT_ARCH, text_encoder
@@ -37,7 +38,7 @@ from ..runs.progress import FitProgress
 from ..tensors import Origin, TensorSet, fused_adam, loaders_of
 from ..views.passes import model_digest
 
-# %% ../../nbs/defaults/learners.ipynb #eb92c73e
+# %% ../../nbs/defaults/learners.ipynb #b06a80b1
 @dataclass(frozen=True)
 class Choices:
     "What the user said about the model."
@@ -47,6 +48,7 @@ class Choices:
     device: torch.device = torch.device("cpu")
     cached: bool = True
     fit: str | None = None
+    removal: Removal = Removal()  # What the model is not to see
 
 
 @dataclass(frozen=True)
@@ -103,6 +105,13 @@ def _items(data: UserData) -> list[Any]:
     return data.inputs.to_numpy().tolist() if data.inputs.shape[1] > 1 else list(data.inputs.iloc[:, 0])
 
 
+def _without(data: UserData, removal: Removal) -> UserData:
+    if removal.words:
+        return replace(data, inputs=data.inputs.map(Masked(str, removal.words, removal.opening, removal.ending)))
+    readers = {name: reader for name, reader in data.readers.items() if name not in removal.columns}
+    return replace(data, inputs=data.inputs.drop(columns=list(removal.columns)), readers=readers)
+
+
 def _whole(
     data: UserData, model: nn.Module, read: Callable[[Any], Any], types: tuple[type, ...], **steps: Any
 ) -> Learner:
@@ -118,7 +127,7 @@ def _whole(
     )
     return Learner(dls, model.cpu(), CrossEntropyLossFlat())
 
-# %% ../../nbs/defaults/learners.ipynb #31bf3dd2
+# %% ../../nbs/defaults/learners.ipynb #35679a9b
 def _readable(data: UserData, rows: Rows, faults: dict[int, str]) -> tuple[UserData, Rows]:
     if not faults:
         return data, rows
@@ -133,7 +142,13 @@ def _readable(data: UserData, rows: Rows, faults: dict[int, str]) -> tuple[UserD
 
 def _pictures(data: UserData, choices: Choices) -> Setup:
     model = PictureModel(
-        choices.arch or DEFAULT_ARCH, choices.size, data.span, choices.device, choices.cached, choices.fit
+        choices.arch or DEFAULT_ARCH,
+        choices.size,
+        data.span,
+        choices.device,
+        choices.cached,
+        choices.fit,
+        choices.removal,
     )
     data.notes.extend(model.notes)
     if data.n_oblong and model.reader.fit == "crop" and not choices.fit:
@@ -149,7 +164,9 @@ def _pictures(data: UserData, choices: Choices) -> Setup:
         from fastai.vision.all import PILImage, Resize
 
         steps = {"after_item": [Resize(model.reader.size), ToTensor()], "after_batch": [IntToFloatTensor()]}
-        return _whole(data, nn.Sequential(model.body, head), replace(model.reader, kind=PILImage), (str, Path), **steps)
+        return _whole(
+            data, nn.Sequential(*model.steps, head), replace(model.reader, kind=PILImage), (str, Path), **steps
+        )
 
     def encode(part: UserData) -> tuple[UserData, Tensor]:
         part, found = _readable(part, *model.rows(list(part.inputs.iloc[:, 0]), "Reading the test pictures"))
@@ -157,13 +174,22 @@ def _pictures(data: UserData, choices: Choices) -> Setup:
 
     return Setup(
         data,
-        _fast(data, [torch.from_numpy(rows["own"])], head, choices.device, rows=rows, scenes=model.scenes),
+        _fast(
+            data,
+            [torch.from_numpy(rows["own"])],
+            head,
+            choices.device,
+            rows=rows,
+            scenes=model.scenes,
+            removed=vars(choices.removal),
+        ),
         whole,
         encode,
     )
 
 
-def _whole_of_texts(data: UserData, model: nn.Module, read: Callable[[Any], Tensor]) -> Learner:
+def _whole_of_texts(data: UserData, model: nn.Module, read: Callable[[Any], Tensor], removal: Removal) -> Learner:
+    read = Masked(read, removal.words, removal.opening, removal.ending) if removal else read
     if data.inputs.shape[1] == 1:
         return _whole(data, model, read, (str,))
     return _whole(data, model, encoders.Fields(list(data.inputs), read), (str, list, tuple, dict, pd.Series))
@@ -181,11 +207,11 @@ def _words(data: UserData, choices: Choices) -> Setup:
         return terms
 
     def encode(part: UserData) -> tuple[UserData, Tensor]:
-        return part, padded(list(map(read.bag, _items(part))))
+        return part, padded(list(map(read.bag, _items(_without(part, choices.removal)))))
 
     # Adam would give a word that was seen twice as large a step as a common one. A large epsilon holds it back.
     fast = _fast(data, [padded(bags)], model, choices.device, lr=1e-2, eps=1e-3, terms=(read, bags))
-    return Setup(data, fast, lambda: _whole_of_texts(data, model, read), encode)
+    return Setup(data, fast, lambda: _whole_of_texts(data, model, read, choices.removal), encode)
 
 
 def _encoded_texts(data: UserData, choices: Choices) -> Setup:
@@ -212,7 +238,7 @@ def _encoded_texts(data: UserData, choices: Choices) -> Setup:
         )
     head = _head(own, data.labels.nunique())
     fast = _fast(data, [torch.from_numpy(own)], head, choices.device, rows={"own": own}, features=features)
-    return Setup(data, fast, lambda: _whole_of_texts(data, nn.Sequential(body, head), read))
+    return Setup(data, fast, lambda: _whole_of_texts(data, nn.Sequential(body, head), read, choices.removal))
 
 
 def _table(data: UserData, choices: Choices) -> Setup:
@@ -239,6 +265,7 @@ def _table(data: UserData, choices: Choices) -> Setup:
 
 def make_setup(data: UserData, choices: Choices) -> Setup:
     "The default model for `data`, or the one that was chosen."
+    data = _without(data, choices.removal)
     if data.kind == "image":
         return _pictures(data, choices)
     if choices.fit:

@@ -21,7 +21,7 @@ from ..runs.state import Ranks, bare_model, evaluating, kept_rng
 
 MAX_BYTES_IN_MEMORY = 2**28  # For one array
 
-# %% ../../nbs/networks/rows.ipynb #9be6dc56
+# %% ../../nbs/networks/rows.ipynb #1ed0e8e6
 def as_array(t: Tensor) -> np.ndarray:
     "`t` on the CPU, in a type that NumPy has."
     return (t.float() if t.is_floating_point() else t).detach().cpu().numpy()
@@ -34,23 +34,24 @@ class RowStore:
         self.n = n
         self.arrays: dict[str, np.ndarray] = {}
 
-    def _empty(self, shape: tuple[int, ...]) -> np.ndarray:
-        if 4 * np.prod(shape) <= MAX_BYTES_IN_MEMORY:
-            return np.zeros(shape, "float32")
+    def _empty(self, shape: tuple[int, ...], kind: str) -> np.ndarray:
+        if np.dtype(kind).itemsize * np.prod(shape) <= MAX_BYTES_IN_MEMORY:
+            return np.zeros(shape, kind)
         with tempfile.TemporaryFile() as file:  # The map keeps it open, and it goes when the map does
-            return np.memmap(file, "float32", "w+", shape=shape)
+            return np.memmap(file, kind, "w+", shape=shape)
 
     def put(self, idx: Any, rows: Mapping[str, np.ndarray]) -> None:
         "Set the rows at `idx`: one position, or several."
         for name, part in rows.items():
             if name not in self.arrays:
-                self.arrays[name] = self._empty((self.n, *part.shape[not isinstance(idx, int | np.integer) :]))
+                shape = self.n, *part.shape[not isinstance(idx, int | np.integer) :]
+                self.arrays[name] = self._empty(shape, "int8" if part.dtype == np.int8 else "float32")
             self.arrays[name][idx] = part
 
     def share(self, ranks: Ranks, device: torch.device) -> None:
         "Add up the rows that each process has filled."
-        for name, shape in ranks.first({name: rows.shape[1:] for name, rows in self.arrays.items()}).items():
-            self.put([], {name: np.zeros((0, *shape))})
+        for name, empty in ranks.first({name: np.array(rows[:0]) for name, rows in self.arrays.items()}).items():
+            self.put([], {name: empty})
             for part in torch.from_numpy(self.arrays[name]).split(4096):
                 part.copy_(ranks.sum(part.to(device)))
 

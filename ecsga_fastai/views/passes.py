@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['picture_rows', 'model_digest', 'ViewRows', 'ViewReader']
 
-# %% ../../nbs/views/passes.ipynb #5f97b623
+# %% ../../nbs/views/passes.ipynb #ed5a31b6
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -18,17 +18,15 @@ from torch import Tensor, nn
 
 from ..core.cache import FeatureCache, Rows, digest
 from ..networks.copies import is_pretrained
+from ..networks.masks import masks_of, pixels_in
 from ..networks.passes import Source, tensors_in
 from ..networks.rows import as_array, read_rows
 from ..runs.state import Ranks, bare_model, evaluating, kept_rng
 from .layers import Layers, as_maps
 from .pictures import PICTURE_VIEWS, border_mean, colour
+from .properties import measured
 
-# %% ../../nbs/views/passes.ipynb #47d4affa
-def _pixels(inputs: list[Any]) -> Tensor | None:
-    return next((x for x in tensors_in(inputs) if x.ndim == 4 and x.shape[1] <= 4 and min(x.shape[2:]) >= 8), None)
-
-
+# %% ../../nbs/views/passes.ipynb #7e3ab7d2
 def _tokens(inputs: list[Any]) -> Tensor | None:
     named = [part["input_ids"] for part in inputs if isinstance(part, Mapping) and "input_ids" in part]
     parts = named or tensors_in(inputs)
@@ -59,9 +57,10 @@ def model_digest(model: nn.Module, leaving_out: Sequence[nn.Module] = ()) -> byt
     "Equal for models with the same layers and weights."
     layers = [layer for layer in model.modules() if layer not in leaving_out]
     weights = [t for layer in layers for t in (*layer.parameters(False), *layer.buffers(False))]
-    return digest([*((type(layer).__name__, layer.extra_repr()) for layer in layers), *map(as_array, weights)])
+    kinds = [(type(layer).__name__, layer.extra_repr()) for layer in layers]
+    return digest([*kinds, *map(as_array, weights), *(mask.about for mask in masks_of(model))])
 
-# %% ../../nbs/views/passes.ipynb #080973db
+# %% ../../nbs/views/passes.ipynb #67ced963
 @dataclass(frozen=True)
 class ViewRows:
     "What one pass showed of some items."
@@ -88,16 +87,17 @@ class ViewReader:
         Ranks.of(learn).copy_first(self.model.state_dict().values())
         with kept_rng(), evaluating(self.model):
             _, inputs, _ = next(source.batches(learn, torch.arange(min(2, len(source.items)))))
-            layers = Layers.of(self.model, inputs, _pixels(inputs) if convolves else None)
+            layers = Layers.of(self.model, inputs, pixels_in(inputs) if convolves else None)
         self.layers = Layers(layers.stages, layers.head if is_pretrained(learn) else [])
         self.reads_text = embeds and _tokens(inputs) is not None
         recipe = digest([model_digest(self.model, layers.head), len(self.layers.head)]) if on_disk else None
+        self._shape: tuple[int, ...] = ()
         self.cache = None if recipe is None else FeatureCache(recipe)
 
     def _run(self, inputs: list[Any]) -> Rows:
         with self.layers.watched() as seen:
             self.model(*inputs)
-        pixels = _pixels(inputs)
+        pixels = pixels_in(inputs)
         rows = picture_rows(self.layers, seen, pixels) if self.layers.stages and pixels is not None else {}
         rows |= {"own": tensors_in(seen[self.layers.head[0]])[0]} if self.layers.head else {}
         return {name: as_array(part) for name, part in rows.items()}
@@ -126,8 +126,12 @@ class ViewReader:
             rows[name] = as_array(made.reshape(n, -1))
         if self.layers.stages or self.layers.head:
             rows |= self._run_or_recall(inputs, n)
-        if (pixels := _pixels(inputs)) is not None:
-            rows["colour"] = as_array(colour(pixels))
+        if (pixels := pixels_in(inputs)) is not None:
+            pixels = pixels.as_subclass(Tensor)
+            rows |= {name: as_array(part) for name, part in (measured(pixels) | {"colour": colour(pixels)}).items()}
+            self._shape = self._shape or rows["detail"].shape[1:]
+            if rows["detail"].shape[1:] != self._shape:  # Pictures of several sizes have no fixed places
+                rows["detail"] = np.zeros((n, *self._shape), "int8")
         return rows if "own" in rows or self.reads_text else rows | {"sketch": as_array(_sketch(inputs))}
 
     def look(self, source: Source) -> ViewRows:

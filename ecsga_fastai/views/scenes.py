@@ -25,7 +25,7 @@ from ..cues.naming import strongest
 SCENE_FLOORS = np.full(1000, 0.04)
 SCENE_FLOORS[:398], SCENE_FLOORS[[970, *range(972, 981)]] = np.inf, 0.01
 
-# %% ../../nbs/views/scenes.ipynb #1c6be6bc
+# %% ../../nbs/views/scenes.ipynb #bff7c695
 @dataclass(frozen=True)
 class Scenes:
     "A backbone's own classifier."
@@ -34,12 +34,13 @@ class Scenes:
     bias: np.ndarray
     names: list[str]
 
-    def clues(self, borders: Matrix, guesses: np.ndarray, labels: np.ndarray) -> Clues:
+    def clues(self, borders: Matrix, guesses: np.ndarray, labels: np.ndarray, photos: np.ndarray) -> Clues:
         "The classes that it sees in the pictures' borders, for each guess where it sees some clearly."
         if borders.shape[1] != self.weight.shape[1]:
             return {}
         rows = np.sort(np.random.default_rng(0).permutation(len(labels))[:MAX_SAMPLE])
         present = softmax(borders[rows] @ self.weight.T + self.bias, axis=1)
+        present *= photos[rows, None]
         return strongest(present, self.names, guesses[rows], labels[rows], SCENE_FLOORS)
 
 
