@@ -844,6 +844,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                   'ecsga_fastai/core/trial.py'),
                                          'ecsga_fastai.core.trial.learnt_beyond_chance': ( 'core/trial.html#learnt_beyond_chance',
                                                                                            'ecsga_fastai/core/trial.py'),
+                                         'ecsga_fastai.core.trial.say_of': ('core/trial.html#say_of', 'ecsga_fastai/core/trial.py'),
                                          'ecsga_fastai.core.trial.suspect_labels': ( 'core/trial.html#suspect_labels',
                                                                                      'ecsga_fastai/core/trial.py'),
                                          'ecsga_fastai.core.trial.told_apart': ( 'core/trial.html#told_apart',

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['GOOD_ENOUGH', 'Weighed', 'Judge']
 
-# %% ../../nbs/auto/judge.ipynb #9d18816e
+# %% ../../nbs/auto/judge.ipynb #90889732
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -24,7 +24,15 @@ from ..core.estimates import Estimate, skill_of
 from ..core.evidence import Evidence, Role, by_class, measure
 from ..core.scores import TAU, BiasScores
 from ..core.splits import ENOUGH
-from ..core.trial import MAX_CONFUSION, HeldOut, Trial, learnt_beyond_chance, suspect_labels, told_apart
+from ecsga_fastai.core.trial import (
+    MAX_CONFUSION,
+    HeldOut,
+    Trial,
+    learnt_beyond_chance,
+    say_of,
+    suspect_labels,
+    told_apart,
+)
 from ..cues.cue import Cue
 from ..runs.state import kept_rng
 
@@ -32,7 +40,7 @@ from ..runs.state import kept_rng
 # exception has exactly the other class's shortcut, and a gentler recipe may do better.
 GOOD_ENOUGH = 0.85
 
-# %% ../../nbs/auto/judge.ipynb #1aef2eb7
+# %% ../../nbs/auto/judge.ipynb #5ebcaa04
 @dataclass(frozen=True, eq=False)
 class Weighed:
     "A cue's exceptions, and what is known of training against them."
@@ -40,6 +48,7 @@ class Weighed:
     scores: BiasScores
     evidence: Evidence
     attempt: Attempt | None = None
+    cells: np.ndarray | None = None  # Each item's class and value as one number, where the cue has values
 
 
 @dataclass(frozen=True)
@@ -74,15 +83,19 @@ class Judge:
         found = measure(cue.guesses, called, self.stand_in.cohort, self.names, cue.strata)
         return replace(found, role=cue.role, among=cue.among)
 
-    def count(self, scores: BiasScores, found: Evidence, peers: str | None) -> Weighed:
-        "`found`, with the exceptions of `scores`."
+    def count(self, scores: BiasScores, found: Evidence, peers: str | None, kinds: pd.Series | None = None) -> Weighed:
+        "`found`, with the exceptions of `scores`. `kinds` are the cue's values."
         cohort, values = self.stand_in.cohort, scores.values.numpy()
+        cells = (
+            None if kinds is None else pd.factorize(kinds, use_na_sentinel=False)[0] * cohort.n_classes + cohort.labels
+        )
         near = values > 1 - TAU if peers == "trained" else cast(Tensor, scores.predicted).numpy() != cohort.labels
         counts, n_near = by_class(cohort, values >= TAU, self.names), int((near & (values < TAU) & cohort.usable).sum())
         found = replace(found, flagged_by_class=counts, n_borderline=n_near * bool(peers), peers=peers, trial=None)
-        return Weighed(replace(scores, suspect=torch.zeros(len(scores), dtype=torch.bool)), found)
+        return Weighed(replace(scores, suspect=torch.zeros(len(scores), dtype=torch.bool)), found, None, cells)
 
-    def _tried(self, scores: BiasScores, counts: Evidence, attempt: Attempt) -> Weighed:
+    def _tried(self, scores: BiasScores, counted: Weighed, attempt: Attempt) -> Weighed:
+        counts, cells = counted.evidence, self.stand_in.cohort.labels if counted.cells is None else counted.cells
         cohort, values, guesses = self.stand_in.cohort, scores.values.numpy(), cast(Tensor, scores.predicted).numpy()
         flags, preds = (values >= TAU) & cohort.usable, attempt.preds
         usual, strata, doubtful = cohort.usable & ~flags, guesses, float(counts.n_borderline)
@@ -103,12 +116,15 @@ class Judge:
             doubtful = max(doubtful, counts.n_borderline * learnt.value / max(counts.n_flagged, 1))
         rows = cohort.usable & ~cast(Tensor, scores.suspect).numpy()
         plain, debiased = (
-            HeldOut.of((called == cohort.labels)[rows], flags[rows], cohort.labels[rows])
+            HeldOut.of((called == cohort.labels)[rows], flags[rows], cells[rows])
             for called in (self.stand_in.baseline.called, attempt.called)
         )
         trial = Trial(learnt, doubtful, plain, debiased, int(cast(Tensor, scores.suspect).sum()), attempt.brief)
+        if counted.cells is not None:
+            weak, strong = (say_of(np.bincount(cells[rows & side])).sum() for side in (flags, ~flags))
+            trial = replace(trial, share=float(weak / (weak + strong)))
         attempt = replace(attempt, recipe=replace(attempt.recipe, scores=scores))
-        return Weighed(scores, replace(counts, trial=trial), attempt)
+        return Weighed(scores, replace(counts, trial=trial), attempt, counted.cells)
 
     def with_wrong_labels(self, scores: BiasScores, witness: Attempt | None = None) -> BiasScores:
         "`scores` with their suspected wrong labels, on the word of an attempt or else of the baseline."
@@ -122,8 +138,8 @@ class Judge:
     def _first_attempt(self, counted: Weighed) -> Weighed:
         stand_in, scores, counts = self.stand_in, counted.scores, counted.evidence
         if not isinstance(stand_in, CopyStandIn):
-            return self._tried(scores, counts, stand_in.attempt(scores))
-        found = self._tried(scores, counts, stand_in.attempt(scores, quick=True))
+            return self._tried(scores, counted, stand_in.attempt(scores, counted.cells))
+        found = self._tried(scores, counted, stand_in.attempt(scores, quick=True))
         trial, allowed = cast(Trial, found.evidence.trial), MAX_CONFUSION * (len(counts.flagged_by_class) - 1)
         # Many flags are unlearnt, and the attempt just misses what it takes to judge labels.
         weak_witness = (
@@ -133,7 +149,7 @@ class Judge:
             weak_witness and RULES.nearly_shows(found.evidence, self.model)
         )
         thinned = stand_in.size(counts.n_flagged, True) < stand_in.size(counts.n_flagged, False)
-        return self._tried(scores, counts, stand_in.attempt(scores)) if again and thinned and counts.peers else found
+        return self._tried(scores, counted, stand_in.attempt(scores)) if again and thinned else found
 
     def weigh(self, counted: Weighed) -> Weighed:
         "Try training against the exceptions, if there are some and some others."
@@ -143,7 +159,7 @@ class Judge:
         # Only a model free of the shortcut can judge labels; where there is none, the plain one is the more accurate.
         innocent = found.evidence.peers and not RULES.nearly_shows(found.evidence, self.model)
         scores = self.with_wrong_labels(found.scores, None if innocent else found.attempt)
-        return self._tried(scores, counted.evidence, cast(Attempt, found.attempt))
+        return self._tried(scores, counted, cast(Attempt, found.attempt))
 
     def _with_second(self, copies: CopyStandIn, found: Weighed, attempt: Attempt) -> Weighed:
         first = found.scores
@@ -155,7 +171,7 @@ class Judge:
         if not gains_together(before, after, [first.flags(), new, scores.values < TAU]):
             return found
         accuracy = float(before[new].float().mean()), float(after[new].float().mean())
-        trial = cast(Trial, self._tried(first, found.evidence, both).evidence.trial)
+        trial = cast(Trial, self._tried(first, found, both).evidence.trial)
         return Weighed(
             scores,
             replace(found.evidence, trial=replace(trial, n_second=int(new.sum()), second_accuracy=accuracy)),
@@ -168,12 +184,12 @@ class Judge:
         if (trial := counts.trial) is None or found.attempt is None:
             return found
         if trial.n_suspect > (1 - TAU) * counts.n_flagged:
-            attempt = stand_in.attempt(scores)
-            better = self._tried(self.with_wrong_labels(scores, attempt), counts, attempt)
+            attempt = stand_in.attempt(scores, found.cells)
+            better = self._tried(self.with_wrong_labels(scores, attempt), found, attempt)
         elif not isinstance(stand_in, CopyStandIn):
             return found
         elif trial.debiased.mean < GOOD_ENOUGH and len(counts.flagged_by_class) == 2:
-            other = self._tried(scores, counts, stand_in.cross_fit(Corrected(scores)))
+            other = self._tried(scores, found, stand_in.cross_fit(Corrected(scores)))
             wins = cast(Trial, other.evidence.trial).debiased.mean > trial.debiased.mean - trial.debiased.error
             better = other if wins else found
         else:

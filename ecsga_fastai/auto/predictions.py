@@ -37,7 +37,7 @@ from ..runs.state import bare_model, kept_rng
 from ..tensors import Origin
 from ..views.properties import FINE, measured
 
-# %% ../../nbs/auto/predictions.ipynb #e89a05b2
+# %% ../../nbs/auto/predictions.ipynb #54af4e1d
 def _plain(given: Any) -> Any:
     return as_array(given.as_subclass(Tensor)) if isinstance(given, Tensor) else given
 
@@ -53,7 +53,7 @@ def _table_of(pred_probs: Any, n: int) -> np.ndarray:
     if (faulty := ~(probs >= 0).all(1) | ~(abs(probs.sum(1) - 1) < 5 * TAIL)).any():
         raise ValueError(
             f"Each row of `pred_probs` must hold probabilities that sum to 1, but row {faulty.argmax()} is "
-            f"{probs[faulty.argmax(), :5].tolist()}. Put logits through a softmax, and leave out items with no prediction."
+            f"{probs[faulty.argmax(), :5].tolist()}. Put logits through a softmax, and leave out items that have none."
         )
     return probs / probs.sum(1, keepdims=True)
 
@@ -123,7 +123,7 @@ def _origin(items: Items, table: pd.DataFrame, texts: Any, pictures: Any, featur
         contents, rows = replace(contents, paths=list(pictures)), rows | _measured(list(pictures))
     return Origin(items, contents, rows)
 
-# %% ../../nbs/auto/predictions.ipynb #54f9b7e2
+# %% ../../nbs/auto/predictions.ipynb #4c275120
 def audited(sources: Sources, probs: Tensor) -> DebiasResult:
     "The search, with `probs` as its baseline."
     reading = sources.reading
@@ -153,7 +153,7 @@ def _of_learner(learn: Learner, **given: Any) -> tuple[Sources, Tensor]:
 
 def audit_predictions(
     labels: Any,  # Each item's class; or a trained `Learner`, whose validation set is then read
-    pred_probs: Any = None,  # (items, classes), from a model that did not train on the item; or that of the second class
+    pred_probs: Any = None,  # (items, classes), from a model that did not train on the item
     *,
     metadata: Any = None,  # Columns that are no input of the model: a DataFrame, a Series or a dictionary
     texts: Any = None,  # The texts that the model read; a DataFrame if an item has several

@@ -13,7 +13,7 @@ from ..core.estimates import Estimate
 from ..core.evidence import Evidence, Role
 from ..core.splits import ENOUGH
 
-# %% ../../nbs/auto/signs.ipynb #e00f274e
+# %% ../../nbs/auto/signs.ipynb #aaa496c1
 @dataclass(frozen=True)
 class Signs:
     "The thresholds of the pattern, and its tests. `model` is the held-out skill of plain training."
@@ -113,4 +113,5 @@ def helps(found: Evidence) -> bool:
     "Held out, beside balanced classes: does training against it raise the weak cells, and not lower the mean?"
     if (trial := found.trial) is None:
         return False
-    return trial.gain > 0 and (1 - found.chance) * trial.gain >= found.chance * trial.price
+    share = trial.share or 1 - found.chance
+    return trial.gain > 0 and share * trial.gain >= (1 - share) * trial.price

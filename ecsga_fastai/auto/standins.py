@@ -6,7 +6,7 @@
 __all__ = ['LADDER', 'TOP_DECAY', 'TOP_PRIOR', 'WORSE', 'EDGE', 'MIN_SIDE_STEPS', 'MAX_SIDE_ITEMS', 'QUICK', 'StandIn',
            'Baseline', 'Attempt', 'ProbeStandIn', 'CopyStandIn', 'GivenStandIn']
 
-# %% ../../nbs/auto/standins.ipynb #ef6ec3ef
+# %% ../../nbs/auto/standins.ipynb #cb6c23ae
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,9 +23,10 @@ from .training import PLAIN, Aligned, Guided, Recipe
 from ..batches.loaders import batch_size
 from ..callback.base import ReweightCallback
 from ..callback.correction import shortcut_shift
-from ..core.probe import BASE_DECAY, Matrix, Probe, class_weights, margins
+from ..core.probe import BASE_DECAY, Matrix, Probe, margins
 from ..core.scores import BiasScores, Predictions
 from ..core.splits import ENOUGH, Cohort
+from ..core.trial import say_of
 from ..networks.passes import clean_preds
 from ..runs.state import Ranks, bare_model, kept_rng
 
@@ -53,7 +54,7 @@ class Attempt:
     called: np.ndarray  # Its answers, by settings that other items chose
     brief: bool = False  # Was training so short that a failure to learn says nothing?
 
-# %% ../../nbs/auto/standins.ipynb #8be65bda
+# %% ../../nbs/auto/standins.ipynb #c13549f0
 LADDER = (1, 0.3, 0.1, 0.03, 0.01)  # Of the strongest decay; a finer ladder gains nothing
 TOP_DECAY, TOP_PRIOR = 1e-3, 1.5  # That decay: a fixed prior on the weights, but no more than turns a shortcut over
 WORSE = 0.75  # The say of the side that does worse, as users look at the worst group first
@@ -67,9 +68,10 @@ def _nearly_right(logits: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, f
     return expit(EDGE * margin / unit), unit
 
 
-def _merit(logits: np.ndarray, labels: np.ndarray, flags: np.ndarray) -> float:
-    right = _nearly_right(logits, labels)[0]
-    worse, better = sorted(float(class_weights(labels, part) @ right) for part in (flags, ~flags))
+def _merit(logits: np.ndarray, labels: np.ndarray, flags: np.ndarray, cells: np.ndarray) -> float:
+    right, sizes = _nearly_right(logits, labels)[0], np.bincount(2 * cells + flags)[2 * cells + flags]
+    say = say_of(sizes) / sizes
+    worse, better = sorted(float((say * part) @ right / max(say @ part, 1)) for part in (flags, ~flags))
     return WORSE * worse + (1 - WORSE) * better
 
 
@@ -116,9 +118,10 @@ class ProbeStandIn:
         "The baseline's answers for `rows`, which are `items` changed."
         return self._plain[0].again(rows, items).argmax(1)
 
-    def attempt(self, scores: BiasScores) -> Attempt:
-        "Train against `scores`."
+    def attempt(self, scores: BiasScores, cells: np.ndarray | None = None) -> Attempt:
+        "Train against `scores`, for the sake of the `cells`."
         flags, shift, labels = scores.flags().numpy(), shortcut_shift(scores).numpy(), self.cohort.labels
+        cells = labels if cells is None else cells
         keep = np.ones_like(flags) if scores.suspect is None else ~scores.suspect.numpy()
         probe, half = self.cohort.probe(self.rows, flags), self.cohort.folds(2, flags) == 0
         choosers = [self.cohort.usable & keep & part for part in (True, half, ~half)]
@@ -126,7 +129,7 @@ class ProbeStandIn:
         for decay in np.multiply(LADDER, min(TOP_DECAY, TOP_PRIOR / len(probe.sample))):
             logits = probe.held_out(decay, shift, keep)
             for n, rows in enumerate(choosers):
-                merit = _merit(logits[rows], labels[rows], flags[rows]) if rows.any() else 0.0
+                merit = _merit(logits[rows], labels[rows], flags[rows], cells[rows]) if rows.any() else 0.0
                 falling[n] |= merit <= best[n][0]
                 best[n] = best[n] if falling[n] else (merit, decay, logits)
             if all(falling):
@@ -138,7 +141,7 @@ class ProbeStandIn:
         guide = replace(scores, probs=torch.from_numpy(aims), valid=None)
         return Attempt(Guided(scores, guide), self._preds(logits), called)
 
-# %% ../../nbs/auto/standins.ipynb #d81cc3e3
+# %% ../../nbs/auto/standins.ipynb #ba30b777
 MIN_SIDE_STEPS = 100  # Adam has hardly started before this
 MAX_SIDE_ITEMS = 50_000  # A shortcut shows in this many
 QUICK = 3  # A quick attempt takes one usual item in so many, and keeps that many for each flagged one
@@ -208,11 +211,11 @@ class CopyStandIn:
         preds, steps = self._halves(recipe, size, flags)[0], self.n_epoch * size / batch_size(self.cloner.task.train.dl)
         return Attempt(recipe, preds, preds.top.numpy(), steps < MIN_SIDE_STEPS)
 
-    def attempt(self, scores: BiasScores, quick: bool = False) -> Attempt:
+    def attempt(self, scores: BiasScores, cells: np.ndarray | None = None, quick: bool = False) -> Attempt:
         "Train against `scores`."
         return self.cross_fit(Aligned(scores), quick)
 
-# %% ../../nbs/auto/standins.ipynb #b6e28a0c
+# %% ../../nbs/auto/standins.ipynb #308256da
 @dataclass(frozen=True)
 class GivenStandIn:
     "Predictions that were made elsewhere."
@@ -225,7 +228,7 @@ class GivenStandIn:
         "Of those."
         return Baseline.of(self.plain)
 
-    def attempt(self, scores: BiasScores) -> Attempt:
+    def attempt(self, scores: BiasScores, cells: np.ndarray | None = None) -> Attempt:
         "Correct them for `scores`."
         probs = cast(torch.Tensor, self.plain.probs)
         logits = (probs / probs.mean(0).clamp(min=1e-9)).clamp(min=1e-6).log() - shortcut_shift(scores)

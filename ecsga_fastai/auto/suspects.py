@@ -27,7 +27,7 @@ from ..cues.values import spelt
 
 BLURRED = (Role.VIEW, Role.FACTOR, Role.OWN)  # These have no plain name of their own
 
-# %% ../../nbs/auto/suspects.ipynb #60dbdf56
+# %% ../../nbs/auto/suspects.ipynb #0135ff55
 @dataclass(frozen=True)
 class Dossier:
     "What a search knows so far."
@@ -46,7 +46,9 @@ class Dossier:
 
     def counted(self, key: str) -> Weighed:
         "A cue with all the items that contradict it."
-        return self.judge.count(self.sources.exceptions(self.cues[key]), self.evidence[key], None)
+        return self.judge.count(
+            self.sources.exceptions(self.cues[key]), self.evidence[key], None, self.cues[key].values
+        )
 
     def left_without(self, columns: frozenset[str]) -> float:
         "The accuracy of the other columns together."
@@ -160,6 +162,11 @@ class Dossier:
         key, title = "+".join(each.view for each in suspects), " and ".join(each.title for each in suspects)
         cue = Cue(key, title, lead.evidence.role, cast(Tensor, scores.predicted).numpy(), values, removal=removal)
         found = replace(judge.measure(cue), left=lead.evidence.left)
-        made = self._made(cue, judge.improve(judge.weigh(judge.count(scores, found, peers))), lead.ruling, clues)
+        made = self._made(
+            cue,
+            judge.improve(judge.weigh(judge.count(scores, found, peers, None if peers else values))),
+            lead.ruling,
+            clues,
+        )
         moved_on = made.moved_on and tuple(each for each in made.moved_on if each not in title)
         return replace(made, also=lead.also, amounts=suspects[0].amounts, moved_on=moved_on)
