@@ -131,3 +131,10 @@ def test_the_package_that_is_missing_is_named(tmp_path, monkeypatch):
     (tmp_path / "net/vocab.json").write_text('{"<s>": 0}'), (tmp_path / "net/merges.txt").touch()
     with pytest.raises(ValueError, match="pip install sacremoses"):
         text_encoder("net", TEXTS, [])
+
+
+@pytest.mark.parametrize("width", [32, 64])
+def test_a_processor_of_oblong_pictures_gets_a_note(width):
+    hf.ViTModel(hf.ViTConfig(image_size=(32, width), patch_size=8, **SMALL)).save_pretrained("net")
+    hf.ViTImageProcessor(size={"height": 32, "width": width}).save_pretrained("net")
+    assert ("oblong" in " ".join(PictureModel("net", None, None, torch.device("cpu"), False).notes)) == (width == 64)

@@ -162,3 +162,52 @@ def test_a_spreadsheet_s_count_of_days_is_a_date():
     rows = [[day if i % 2 else 45352 + i, 45352 + i, 45352 + i % 3, i % 2] for i, day in enumerate(days)]
     values = read(workbook([["seen", "visit date", "pay", "y"], *rows])).inputs
     assert values["seen"].tolist() == values["visit date"].tolist() == days and values["pay"].iloc[0] == 45352
+
+
+@pytest.mark.parametrize("marks", [[-9999, -8888], [997, 998, 999], [-32768], [65535], [-999.25]])
+def test_other_marks_for_a_gap_and_several_at_once(marks):
+    values, notes = column([*(true := [3, 40, 71] * 4), *marks])
+    assert values[:12] == true and np.isnan(values[12:]).all() and all(str(mark) in notes for mark in marks)
+
+
+def test_one_sentinel_in_a_long_column():
+    values, notes = column([1, -9999, *[2, 3, 4] * 20_000])
+    assert np.isnan(values[1]) and "-9999" in notes
+
+
+@pytest.mark.parametrize(
+    "form",
+    ["%H:%M %d/%m/%Y", "%a %b %d %H:%M:%S +0000 %Y", "%c", "%d%b%Y:%H:%M:%S", "%Y-%m-%d %H:%M EST", "%y-%b-%d %H:%M"],
+)
+def test_the_parts_of_a_date_in_other_places(form):
+    dates = pd.date_range("1995-03-05 10:30", periods=20, freq="197D")
+    assert column(dates.strftime(form))[0] == list(dates)
+
+
+def test_months_without_a_day():
+    dates = pd.date_range("2023-01-01", periods=20, freq="MS")
+    assert column(dates.strftime("%m/%Y"))[0] == list(dates)
+
+
+@pytest.mark.parametrize("never", ["9999-12-31", "0001-01-01"])
+def test_a_date_that_means_never_is_a_gap(never):
+    values, notes = column([never, *["2024-01-31"] * 11])
+    assert pd.isna(values[0]) and values[1] == pd.Timestamp(2024, 1, 31) and never in notes
+
+
+@pytest.mark.parametrize("name", ["t.xlsx", "t.json"])
+def test_a_stored_number_has_no_decimal_mark_to_doubt(name):
+    table = pd.DataFrame({"stored": [1.234, 5.678] * 4, "typed": ["1,5", "2,25"] * 4, "y": [0, 1] * 4})
+    table.to_excel(name, index=False) if name == "t.xlsx" else table.to_json(name, orient="records")
+    assert read(name).inputs[:2].to_numpy().tolist() == [[1.234, 1.5], [5.678, 2.25]]
+
+
+def test_parquet_s_numbers_are_dates_only_under_a_date_s_name():
+    digits = [20240131, 20230101] * 4
+    pd.DataFrame({"turnover": digits, "date": digits, "y": [0, 1] * 4}).to_parquet("t.parquet")
+    assert read("t.parquet").inputs.iloc[0].tolist() == [20240131, pd.Timestamp(2024, 1, 31)]
+
+
+def test_half_an_emoji_becomes_the_replacement_character():
+    Path("t.jsonl").write_text('{"text": "cut \\ud83d", "y": 0}\n{"text": "whole \\ud83d\\ude00", "y": 1}\n' * 4)
+    assert read("t.jsonl", text=("text",)).inputs["text"].tolist()[:2] == ["cut \ufffd", "whole \U0001f600"]

@@ -15,7 +15,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image, ImageOps, PngImagePlugin
 
-from ecsga_fastai.readers.pictures import PictureReader, common_span, open_upright
+from ecsga_fastai.readers.pictures import PictureReader, common_span, open_upright, read_header
 from ecsga_fastai.readers.userdata import Columns, read_user_data
 
 RAMP = np.linspace(0, 1, 64 * 64).reshape(64, 64)
@@ -254,3 +254,31 @@ def test_an_everyday_photo_is_its_central_square():
     Image.fromarray(COLOUR).resize((700, 400)).save("a.jpg")
     (expected := Image.open("a.jpg")).draft(None, (160, 160))
     assert PictureReader(160)("a.jpg") == ImageOps.fit(expected, (160, 160), Image.Resampling.BILINEAR)
+
+
+@pytest.mark.parametrize("turn", range(1, 9))
+@pytest.mark.parametrize("compression", [None, "lzw"])
+def test_a_turned_grey_tiff_is_upright(turn, compression):
+    pixels, exif = (255 * RAMP[:40]).astype("uint8"), Image.Exif()
+    exif[274] = turn
+    Image.fromarray(pixels).save("twin.png", exif=exif)
+    tifffile.imwrite("a.tif", pixels, compression=compression, extratags=[(274, 3, 1, turn, True)])
+    assert np.array_equal(np.asarray(open_upright("a.tif"))[..., 0], ImageOps.exif_transpose(Image.open("twin.png")))
+
+
+@pytest.mark.parametrize("program", ["ScanImage", "ImageJ"])
+def test_a_microscope_s_stack_gives_its_first_page_and_tells_of_the_rest(program):
+    stack = np.stack([255 * RAMP / n for n in range(1, 13)]).astype("uint8")
+    if program == "ImageJ":
+        tifffile.imwrite("a.tif", stack, imagej=True, truncate=True)
+    for page in stack if program == "ScanImage" else ():
+        tifffile.imwrite("a.tif", page, description="state.zoom=1", metadata=None, append="force")
+    assert np.array_equal(np.asarray(open_upright("a.tif"))[..., 0], stack[0]) and read_header("a.tif").has_more
+
+
+def test_a_long_comment_may_follow_the_pixels(tmp_path):
+    Image.fromarray(pixels := (255 * RAMP).astype("uint8")).save(path := tmp_path / "a.png")
+    data, text = path.read_bytes(), b"zTXtComment\0\0" + zlib.compress(b"a" * 3_000_000)
+    chunk = struct.pack(">I", len(text) - 4) + text + struct.pack(">I", zlib.crc32(text))
+    path.write_bytes(data[:-12] + chunk + data[-12:])
+    assert np.array_equal(np.asarray(open_upright(path))[..., 0], pixels)

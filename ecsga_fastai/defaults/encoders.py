@@ -157,7 +157,7 @@ class MeanPooled(nn.Module):
         states = self.encoder(input_ids=tokens, attention_mask=real).last_hidden_state
         return (states * real[..., None]).sum(1) / real.sum(1, keepdim=True).clamp(min=1)
 
-# %% ../../nbs/defaults/encoders.ipynb #5557c6d2
+# %% ../../nbs/defaults/encoders.ipynb #9ce5a122
 def _folded(name: Any) -> str:
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", str(name)).strip()).casefold()
 
@@ -176,7 +176,8 @@ class ReadRows(InplaceTransform):
         name_of: Any,
     ) -> None:
         super().__init__()
-        self.readers, self.label, self.classes, self.name_of = readers, label, classes, name_of
+        # Not `classes`: fastai gathers that attribute from all steps, and takes it for the columns' categories.
+        self.readers, self.label, self.labels, self.name_of = readers, label, classes, name_of
         self.class_of = dict(zip(name_of(pd.Series(classes, dtype=object)), classes))
         values = {name: self._read(name, train[name]) for name in readers}
         self.known = {name: set(column.dropna()) for name, column in values.items() if column.dtype.kind != "f"}
@@ -210,7 +211,7 @@ class ReadRows(InplaceTransform):
                 columns[name] = values.fillna(self.medians[name]) * (name not in self.constant) + 0.0
         if self.label in rows:
             labels = rows[self.label].astype(object)
-            labels = labels.where(labels.isin(self.classes), self.name_of(labels).map(self.class_of))
+            labels = labels.where(labels.isin(self.labels), self.name_of(labels).map(self.class_of))
             columns |= {self.label: labels} if labels.notna().all() else {}
         # In the order in which fastai takes them; any other can give it an array that runs backwards.
         order = [*self.known, *self.gaps.values(), *self.medians, *[self.label] * (self.label in columns)]

@@ -90,7 +90,7 @@ def _check_answers(arch: str, body: nn.Module, x: Tensor, unloaded: dict[str, Te
             f"{arch} gives two answers for one input, as a model does that masks or samples. Choose another --arch."
         )
 
-# %% ../../nbs/defaults/loading.ipynb #5ca1ed63
+# %% ../../nbs/defaults/loading.ipynb #005aa438
 def _hub_preparation(arch: str, own_size: int, notes: list[str]) -> Preparation:
     from transformers import AutoImageProcessor
 
@@ -99,7 +99,12 @@ def _hub_preparation(arch: str, own_size: int, notes: list[str]) -> Preparation:
     except OSError:
         notes.append(f"{arch} has no image processor, so its pictures are scaled as ImageNet's usually are.")
         return Preparation(PictureReader(own_size))
-    return measured(lambda picture: processor(picture, return_tensors="pt")["pixel_values"][0], own_size)
+    how = measured(lambda picture: processor(picture, return_tensors="pt")["pixel_values"][0], own_size)
+    if not how.is_square:
+        notes.append(
+            f"The processor of {arch} makes oblong pictures, but here they are square. Another --arch may fit."
+        )
+    return how
 
 
 def _from_transformers(arch: str, size: int | None, notes: list[str]) -> tuple[Backbone, PictureReader, dict]:

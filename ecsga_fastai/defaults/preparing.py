@@ -17,7 +17,7 @@ from ..readers.pictures import PictureReader
 
 Processor = Callable[[Image.Image], Any]  # Gives (channels, height, width)
 
-# %% ../../nbs/defaults/preparing.ipynb #a1d9a76e
+# %% ../../nbs/defaults/preparing.ipynb #3176f714
 @dataclass(frozen=True)
 class Preparation:
     "A network takes `(mix @ rgb - mean) / std` of the square that `reader` makes, with `rgb` from 0 to 1."
@@ -26,6 +26,7 @@ class Preparation:
     mean: Any = (0.485, 0.456, 0.406)
     std: Any = (0.229, 0.224, 0.225)
     mix: np.ndarray | None = None  # (channels, 3)
+    is_square: bool = True  # Are the processor's own pictures?
 
 
 def _colours(process: Processor) -> tuple[np.ndarray, np.ndarray]:
@@ -75,4 +76,4 @@ def measured(processor: Processor, usual_size: int) -> Preparation:
     rough = _card(np.random.default_rng(0).integers(256, size=(97, 97)))
     filters = [Image.Resampling[name] for name in ("BILINEAR", "BICUBIC", "LANCZOS", "NEAREST")]
     reader = closest(rough, [replace(reader, resample=each) for each in filters])
-    return Preparation(reader, -black, np.ones(len(mix)), mix)
+    return Preparation(reader, -black, np.ones(len(mix)), mix, size == max(ramp.shape))

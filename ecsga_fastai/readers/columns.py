@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Reader', 'MIN_READABLE', 'is_missing', 'number_readings', 'type_flag', 'Spelling', 'read_columns']
 
-# %% ../../nbs/readers/columns.ipynb #fc482747
+# %% ../../nbs/readers/columns.ipynb #05dfce3a
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -14,13 +14,13 @@ import pandas as pd
 
 from .cells import MISSING, Categories, Numbers, read_numbers, split_units
 from .dates import Dates, choose_dates, looks_like_date
-from .digits import find_sentinels, is_identifier, time_unit, why_codes
+from .digits import find_sentinels, is_date_name, is_identifier, time_unit, why_codes
 from .tables import Table
 
 Reader = Callable[[pd.Series], pd.Series]
 MIN_READABLE = 0.8
 
-# %% ../../nbs/readers/columns.ipynb #d8f2519f
+# %% ../../nbs/readers/columns.ipynb #89283f04
 def is_missing(cells: pd.Series) -> pd.Series:
     "True for blanks, the usual marks for a gap, and a spreadsheet's errors."
     return cells.str.lower().isin(MISSING) | cells.str.fullmatch(r"#[A-Z/0]+[!?]")
@@ -69,7 +69,8 @@ def _dates(name: str, cells: pd.Series, order: str | None, is_known: bool, notes
         return None
     found: list[str] = []
     reader = choose_dates(name, texts[is_spelt], order, unit or "days", found)
-    if not is_known and reader(texts[is_spelt].iloc[:2000]).notna().mean() < MIN_READABLE:
+    sample = texts[is_spelt].iloc[:2000]
+    if not is_known and shares[sample][reader(sample).notna()].sum() < MIN_READABLE * shares[sample].sum():
         return None
     if unit and len(examples := reader(texts[counts.index[:50]]).dropna()):
         found.append(
@@ -84,7 +85,7 @@ def type_flag(name: str, kind: str) -> str:
     "The flag that declares a column's type."
     return f'--type "{name}={kind}"' if re.search(r"[^\w.-]", name) else f"--type {name}={kind}"
 
-# %% ../../nbs/readers/columns.ipynb #2cc55087
+# %% ../../nbs/readers/columns.ipynb #62190912
 @dataclass(frozen=True)
 class Spelling:
     "What the user said about how the cells are written."
@@ -97,8 +98,6 @@ class Spelling:
 def _note_odd_cells(name: str, cells: pd.Series, values: pd.Series, reader: Reader, notes: list[str]) -> None:
     if isinstance(reader, Categories):
         return
-    if isinstance(reader, Numbers) and reader.sentinels:  # They have had their note
-        values = replace(reader, sentinels=())(cells)
     kind = "dates" if isinstance(reader, Dates) else "numbers"
     if len(lost := cells[values.isna() & (cells != "")]):
         notes.append(
@@ -126,14 +125,15 @@ def _categories(name: str, cells: pd.Series, why: str, notes: list[str]) -> Cate
 
 def _reader(table: Table, name: str, spelling: Spelling, readings: dict[Numbers, pd.Series]) -> Reader:
     cells, told, declared, notes = table.cells[name], spelling.types.get(name), table.types.get(name), table.notes
-    decimal = "." if declared == "number" else spelling.decimal
+    decimal = "." if declared in ("number", "numeral") else spelling.decimal
     if told == "number":
         if not (readings := readings or number_readings(cells, 1e-9)):
             raise ValueError(f"Column {name!r} holds no numbers. Leave out {type_flag(name, told)}.")
         return _numbers(name, readings, decimal, table.delimiter)
     if (told or declared) == "category":
         return Categories()
-    if dates := _dates(name, cells, spelling.dates, (told or declared) == "date", notes):
+    is_amount = (told or declared) == "number" and not is_date_name(name)
+    if not is_amount and (dates := _dates(name, cells, spelling.dates, (told or declared) == "date", notes)):
         if told and dates(cells).isna().all():
             raise ValueError(f"Column {name!r} holds no dates that can be read. Write them as in 2024-12-31.")
         return dates
@@ -146,14 +146,17 @@ def _reader(table: Table, name: str, spelling: Spelling, readings: dict[Numbers,
     why = "its type in the file" if declared == "text" else why_codes(name, _distinct(cells)[1], values, len(cells))
     if why:
         return _categories(name, cells, why, notes)
-    reader = _numbers(name, readings, decimal, table.delimiter)
-    if sentinels := find_sentinels(readings.get(reader, values)):
+    return _numbers(name, readings, decimal, table.delimiter)
+
+
+def _without_sentinels(name: str, values: pd.Series, reader: Numbers, notes: list[str]) -> tuple[pd.Series, Numbers]:
+    if sentinels := find_sentinels(values):
         marks = " and ".join(f"{each:.12g}" for each in sentinels)
         notes.append(
             f"In column {name!r}, cells of {marks} lie far from the rest, and count as missing. If they are true "
             f"values, pass {type_flag(name, 'number')}."
         )
-    return replace(reader, sentinels=sentinels)
+    return values.mask(values.isin(sentinels)), replace(reader, sentinels=sentinels)
 
 
 def read_columns(table: Table, names: list[str], spelling: Spelling) -> tuple[pd.DataFrame, dict[str, Reader]]:
@@ -167,4 +170,6 @@ def read_columns(table: Table, names: list[str], spelling: Spelling) -> tuple[pd
         readers[name] = reader = _reader(table, name, spelling, found)
         columns[name] = cells.where(cells != "") if isinstance(reader, Categories) else reader(cells)
         _note_odd_cells(name, cells, columns[name], reader, table.notes)
+        if isinstance(reader, Numbers) and name not in spelling.types:
+            columns[name], readers[name] = _without_sentinels(name, columns[name], reader, table.notes)
     return pd.DataFrame(columns, index=table.cells.index), readers

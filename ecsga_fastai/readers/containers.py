@@ -62,7 +62,7 @@ def unpacked(data: bytes, name: str) -> bytes:
     check_size(n_bytes=len(data))
     return data
 
-# %% ../../nbs/readers/containers.ipynb #265bc838
+# %% ../../nbs/readers/containers.ipynb #4648b5f4
 def _declared(kind: Any) -> str:
     from pyarrow import types
 
@@ -104,7 +104,8 @@ def _json(data: bytes, encoding: str | None) -> dict[str, Sheet]:
     names = list(dict.fromkeys(name for record in records.values() for name in record))
     check_size(len(records), len(names))
     rows = [(number, [as_text(record.get(name)) for name in names]) for number, record in records.items()]
-    return {"": Sheet([(0, list(map(tidy, names))), *rows])}
+    floats = {name for record in records.values() for name, value in record.items() if isinstance(value, float)}
+    return {"": Sheet([(0, list(map(tidy, names))), *rows], types={tidy(name): "numeral" for name in floats})}
 
 
 FORMATS: dict[bytes, tuple[str, Callable[[bytes, str | None], dict[str, Sheet]]]] = {

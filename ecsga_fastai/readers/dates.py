@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SECONDS', 'looks_like_date', 'Dates', 'choose_dates']
 
-# %% ../../nbs/readers/dates.ipynb #70e70ba3
+# %% ../../nbs/readers/dates.ipynb #818536a7
 import datetime
 import re
 import warnings
@@ -28,13 +28,36 @@ _SPELLINGS = [
     rf"({_DAY}[- /]?)?{_MONTH}[- /,]*({_DAY},?[- /])?\d{{4}}|\d{{4}}[- /]{_MONTH}[- /]\d",  # The month by name
 ]
 _DATE = re.compile(rf"(?i){_WEEKDAY}({'|'.join(_SPELLINGS)})")
+_TIME = r"\d\d?:\d\d(?::[\d.]+)?(?: ?[ap]m)?"
+_REWRITES = {
+    rf"(?i)^({_TIME}),? (.*\d)$": r"\2 \1",  # 10:00 05/03/2024
+    rf"(?i)^{_WEEKDAY}({_MONTH} +\d\d?) ({_TIME}.*) (\d{{4}})$": r"\1 \3 \2",  # Tue Mar 5 10:00:00 2024
+    rf"(?i)^(\d\d{_MONTH}\d+):": r"\1 ",  # 05MAR2024:10:00:00
+    r"(:\d\d(?: ?[AP]M)?) [A-Z]{2,3}T$": r"\1",  # A zone's letters can mean several offsets
+    r"^(0?[1-9]|1[0-2])/((?:19|20)\d\d)$": r"\2-\1-01",  # 12/2024
+}
 _FIRST = {"dmy": "day", "mdy": "month", "ymd": "year"}
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "days": 86_400.0}
 
-# %% ../../nbs/readers/dates.ipynb #5bd3416d
+# %% ../../nbs/readers/dates.ipynb #92215801
+def _usual(text: str) -> str:
+    "`text` with the date first and the time after it."
+    for pattern, usual in _REWRITES.items() if ":" in text or "/" in text else ():
+        text = re.sub(pattern, usual, text)
+    return text
+
+
 def looks_like_date(text: str) -> bool:
     "Is `text` spelt as a date?"
-    return bool(_DATE.match(text) or _SHORT_YEAR.match(text))
+    return bool(_DATE.match(text := _usual(text)) or _SHORT_YEAR.match(text))
+
+
+def _named(text: str, order: str) -> tuple[str, str, str] | None:
+    "The year of two digits, the day with the month's name, and what follows them."
+    if not (found := _SHORT_YEAR.fullmatch(text)):
+        return None
+    day, year, rest = re.sub("[-/]", " ", found[1]), found[2], found[3]
+    return (day[:2], year + day[2:], rest) if order == "ymd" and day[:2].isdigit() else (year, day, rest)
 
 
 def _fields(text: str, order: str) -> tuple[str, int, int, str] | None:
@@ -64,12 +87,12 @@ class Dates:
             year, month, day, rest = fields
             month, day = (day, month) if month > 12 else (month, day)
             return f"{self.year(year):04}-{month:02}-{day:02}{rest}"
-        if found := _SHORT_YEAR.fullmatch(text):
-            return f"{re.sub('[-/]', ' ', found[1])} {self.year(found[2])}{found[3]}"
+        if named := _named(text, self.order):
+            return f"{named[1]} {self.year(named[0])}{named[2]}"
         return text.removesuffix(".0") if looks_like_date(text) else ""
 
     def _read(self, texts: pd.Series) -> pd.Series:
-        plain = texts.map(self._spelt_out).astype(object)
+        plain = texts.map(_usual).map(self._spelt_out).astype(object)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             dates = pd.to_datetime(plain, format="ISO8601", utc=True, errors="coerce").dt.as_unit("us")
@@ -79,17 +102,18 @@ class Dates:
             numbers = numbers.where(numbers.between(10_000, 80_000)) - 25_569  # Any other is a year, or no date
         seconds = (numbers * SECONDS[self.unit]).where(lambda seconds: seconds.abs() < 9e9)
         counted = pd.to_datetime((1000 * seconds).round(), unit="ms").dt.as_unit("us")
-        return counted.fillna(dates.fillna(others).dt.tz_localize(None))
+        dates = counted.fillna(dates.fillna(others).dt.tz_localize(None))
+        return dates.where(dates.dt.year.between(2, 9998))  # Databases mark "never" with the first or the last year
 
     def __call__(self, cells: pd.Series) -> pd.Series:
         if cells.dtype.kind == "M":
             return pd.to_datetime(cells, utc=True).dt.tz_localize(None)
         return each_text(cells, self._read)
 
-# %% ../../nbs/readers/dates.ipynb #27965fdc
+# %% ../../nbs/readers/dates.ipynb #cd9849ec
 def _reader(texts: pd.Series, order: str) -> tuple[Dates, list[str]]:
     "The reader for `order`, and the years that are written with two digits."
-    named = [found[2] for text in texts if (found := _SHORT_YEAR.fullmatch(text))]
+    named = [found[0] for text in texts if (found := _named(text, order))]
     short = [fields[0] for text in texts if (fields := _fields(text, order)) and len(fields[0]) < 4] + named
     now = datetime.date.today().year
     if not short:
@@ -109,8 +133,8 @@ def _fits(text: str, order: str) -> bool:
 
 def _order(name: str, texts: pd.Series, notes: list[str]) -> str:
     open_ = texts[[bool(found := _FIELDS.fullmatch(text)) and len(found[1]) < 4 for text in texts]]  # type: ignore[index]
-    if open_.empty:
-        return "mdy"
+    if open_.empty:  # With the month by name, only a first number that can be no day shows a year
+        return "ymd" if any(re.match(r"3[2-9]|[4-9]\d", text) and _named(text, "ymd") for text in texts) else "mdy"
     orders = ["dmy", "mdy"] if "." in open_.iloc[0][:3] else ["mdy", "dmy"]
     fits = {order: sum(_fits(text, order) for text in open_) for order in [*orders, "ymd"]}
     sample = open_.iloc[:: 1 + len(open_) // 2000]
@@ -133,6 +157,7 @@ def _order(name: str, texts: pd.Series, notes: list[str]) -> str:
 
 def choose_dates(name: str, texts: pd.Series, order: str | None, unit: str, notes: list[str]) -> Dates:
     "The reader for a column with the distinct cells `texts`. What was guessed is added to `notes`."
+    texts = texts.map(_usual).astype(object)
     reader, short = _reader(texts, order := order or _order(name, texts, notes))
     if odd := [text for text in texts if not _fits(text, order)]:
         notes.append(f"Column {name!r} has the {_FIRST[order]} first, but {odd[0]!r} cannot. Check for mixed orders.")

@@ -21,7 +21,7 @@ from typing import Any
 
 import pandas as pd
 
-# %% ../../nbs/readers/decoding.ipynb #25fce4de
+# %% ../../nbs/readers/decoding.ipynb #f91eb719
 Rows = list[tuple[int, list[str]]]
 Block = tuple[range, range]  # Rows and columns, counted from 0
 MAX_TABLE_BYTES, MAX_COLUMNS, MAX_CELLS = 2**30, 10_000, 100_000_000
@@ -33,7 +33,8 @@ class Sheet:
 
     rows: Rows
     merged: list[Block] = field(default_factory=list)
-    types: dict[str, str] = field(default_factory=dict)  # For a column: "category", "text", "number" or "date"
+    # For a column: "category", "text", "number" or "date"; or "numeral", a number that may stand for a date
+    types: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
 
@@ -106,7 +107,7 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         )
     return text.replace("\ufeff", "").rstrip("\x1a\0")
 
-# %% ../../nbs/readers/decoding.ipynb #a32d0252
+# %% ../../nbs/readers/decoding.ipynb #fee1855a
 def tidy(cell: str) -> str:
     "`cell` without surrounding space, and with accents composed."
     return cell.strip() if cell.isascii() else unicodedata.normalize("NFC", cell.replace("\u200b", "")).strip()
@@ -115,7 +116,9 @@ def tidy(cell: str) -> str:
 def as_text(value: Any) -> str:
     "A cell of a file that has types. A length of time is given in seconds."
     if isinstance(value, dict | list):
-        return json.dumps(value, ensure_ascii=False, default=str)
+        value = json.dumps(value, ensure_ascii=False, default=str)
+    if isinstance(value, str):  # JSON allows half an emoji, which no encoding can write
+        return tidy(value if value.isascii() else re.sub(r"[\ud800-\udfff]", "\ufffd", value))
     if pd.isna(value):
         return ""
     if isinstance(value, datetime.datetime) and value.time() == datetime.time() and value.tzinfo is None:

@@ -67,7 +67,7 @@ def _opened(path: Any) -> Scan | Image.Image:
             return Scan(np.asarray(file), orientation=_orientation(file))
         return read_with_codec(path, "png", _orientation(file))
 
-# %% ../../nbs/readers/pictures.ipynb #fcbad871
+# %% ../../nbs/readers/pictures.ipynb #b6f51e19
 def _range(pixels: np.ndarray) -> Span:
     "The darkest and brightest values, a few hot pixels aside."
     values = pixels.ravel()[:: 1 + pixels.size // 250_000].astype("float64")
@@ -141,7 +141,13 @@ def open_upright(
         with file:
             if size and file.format in ("JPEG", "MPO"):  # Asked for a draft, other formats give their thumbnail
                 file.draft(None, (size, size))
-            picture, orientation = file.copy(), _orientation(file)
+            try:
+                picture = file.copy()
+            except ValueError:  # A long comment may follow the pixels
+                if file.format != "PNG":
+                    raise
+                picture = _shown(read_with_codec(path, "png"), span)
+            orientation = _orientation(file)
     if orientation in _TURNS:
         picture = picture.transpose(_TURNS[orientation])
     if picture.has_transparency_data:

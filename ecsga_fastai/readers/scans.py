@@ -140,7 +140,7 @@ def read_dicom(path: Any) -> Scan:
         window = (0, 255)
     return Scan(pixels, window, has_more=n_frames > 1)
 
-# %% ../../nbs/readers/scans.ipynb #d15a4911
+# %% ../../nbs/readers/scans.ipynb #0828b217
 def _of_bands(bands: np.ndarray, n_colours: int, has_alpha: bool) -> tuple[np.ndarray, np.ndarray | None]:
     "The colours and the opacity in (height, width, bands)."
     top = np.iinfo(bands.dtype).max if bands.dtype.kind in "iu" else 1
@@ -176,14 +176,15 @@ def _of_page(page: Any, n_pages: int) -> Scan:
 def read_tiff(path: Any, even_plain: bool = False) -> Scan | None:
     "The first of the largest pages; None if Pillow reads it as well."
     with library("tifffile", path).TiffFile(path) as file:
-        pages = [each for page in file.pages[:8] for each in (page, *(page.pages or ()))]
+        pages = [each.keyframe for page in file.pages[:8] for each in (page, *(page.pages or ()))]
         page = max(pages, key=lambda each: each.imagewidth * each.imagelength)
         check_pixels(page.imagewidth, page.imagelength)
-        n_pages = sum(each.shape == page.shape for each in pages)
+        n_pages = max(sum(each.shape == page.shape for each in pages), (file.imagej_metadata or {}).get("images", 1))
         kind, compression = (getattr(tag, "name", "") for tag in (page.photometric, page.compression))
         is_plain = (
             page is pages[0]
             and n_pages == 1
+            and page.tags.valueof("Orientation", 1) == 1
             and (page.bitspersample, page.sampleformat, page.planarconfig) == (8, 1, 1)
             and (kind, page.samplesperpixel) in (("MINISBLACK", 1), ("RGB", 3))
             and compression in ("NONE", "LZW", "PACKBITS", "DEFLATE", "ADOBE_DEFLATE")

@@ -19,7 +19,7 @@ NO_RESULT = "#FORMULA?"
 _MERGE = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
 _FORMULA = re.compile(rb"<(?:\w+:)?c\s([^>]*[^/>])>\s*<(?:\w+:)?f\b(.*?)</(?:\w+:)?c>", re.S)
 
-# %% ../../nbs/readers/workbooks.ipynb #15a2460f
+# %% ../../nbs/readers/workbooks.ipynb #710ce914
 def _without_results(xml: bytes, is_fresh: bool) -> Iterator[str]:
     "The addresses of the formulas that were never worked out."
     formulas = [(tags, re.findall(rb"<(?:\w+:)?v>([^<]+)<", body)) for tags, body in _FORMULA.findall(xml)]
@@ -52,18 +52,23 @@ def _xls_extras(data: bytes) -> Iterator[tuple[str, list[Block], list[tuple[int,
         yield sheet.name, [(range(*area[:2]), range(*area[2:])) for area in sheet.merged_cells], []
 
 
+def _sheet(frame: pd.DataFrame) -> Sheet:
+    "The header is not known yet, so each text at the top of a column of fractions may be its name."
+    cells = frame.to_numpy()
+    tops = [column[:100] for column in cells.T if any(isinstance(cell, float) and cell % 1 > 0 for cell in column)]
+    types = {as_text(cell): "numeral" for top in tops for cell in top if isinstance(cell, str)}
+    return Sheet([(n, list(map(as_text, row))) for n, row in enumerate(cells, 1)], types=types)
+
+
 def read_workbook(data: bytes, encoding: str | None) -> dict[str, Sheet]:
     "Each sheet, by its name. A formula without a result is `NO_RESULT`."
     with pd.ExcelFile(io.BytesIO(data)) as book:
         frames = book.parse(None, header=None, dtype=object, keep_default_na=False)
         extras = {"openpyxl": _xlsx_extras, "xlrd": _xls_extras}.get(book.engine)
-    sheets = {
-        str(name): Sheet([(n, list(map(as_text, row))) for n, row in enumerate(frame.to_numpy(), 1)])
-        for name, frame in frames.items()
-    }
+    sheets = {str(name): _sheet(frame) for name, frame in frames.items()}
     for name, merged, formulas in extras(data) if extras else ():
         if name in sheets:  # A chart has no cells
-            sheets[name] = Sheet(rows := sheets[name].rows, merged)
+            sheets[name] = Sheet(rows := sheets[name].rows, merged, sheets[name].types)
             for row, column in formulas:
                 with suppress(IndexError):  # Nothing else stands as far out as this one
                     rows[row - 1][1][column - 1] = NO_RESULT
