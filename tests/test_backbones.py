@@ -135,6 +135,6 @@ def test_the_package_that_is_missing_is_named(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("width", [32, 64])
 def test_a_processor_of_oblong_pictures_gets_a_note(width):
-    hf.ViTModel(hf.ViTConfig(image_size=(32, width), patch_size=8, **SMALL)).save_pretrained("net")
+    hf.ResNetModel(hf.ResNetConfig(embedding_size=8, hidden_sizes=[8, 16], depths=[1, 1])).save_pretrained("net")
     hf.ViTImageProcessor(size={"height": 32, "width": width}).save_pretrained("net")
     assert ("oblong" in " ".join(PictureModel("net", None, None, torch.device("cpu"), False).notes)) == (width == 64)

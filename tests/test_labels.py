@@ -80,7 +80,7 @@ def test_digits_are_searched_as_codes_only_if_their_order_says_nothing(is_code):
     y, codes = rng.integers(2, size=3000), rng.permutation(codes) if is_code else codes
     values = pd.Series(codes[30 * y + rng.integers(30, size=3000)])
     cue = column_cue("x", "x", values, Cohort(y, 2, np.ones(3000, bool), np.arange(3000)), next(iter(Role)))
-    assert (cue.guesses == y).mean() > 0.98 and (cue.levels.nunique() == 60) == is_code
+    assert (cue.guesses == y).mean() > 0.98 and (cue.values.nunique() == 60) == is_code
 
 
 def learner(model):
