@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['MISLEADS', 'GIVES_AWAY', 'LOOKS', 'RESTATES', 'NAMED', 'RULES', 'Ruling', 'Decision', 'Figures', 'Rules']
 
-# %% ../../nbs/auto/decision.ipynb #8b2b1d32
+# %% ../../nbs/auto/decision.ipynb #ec0cb314
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 
 import pandas as pd
 
-from .signs import Signs
+from .signs import TRIFLE, Signs
 from ..core.estimates import Estimate
 from ..core.evidence import Evidence, Role
 from ..core.splits import ENOUGH
@@ -58,13 +58,13 @@ class Figures:
     unseen: bool = True  # False if the model had been fitted on the items before they were held out
     overlaps: pd.DataFrame | None = None  # Of those cues that may be findings
 
-# %% ../../nbs/auto/decision.ipynb #04fcae80
+# %% ../../nbs/auto/decision.ipynb #5bbcec15
 @dataclass(frozen=True)
 class Rules(Signs):
     "The thresholds of the decision, and the decision itself."
 
     luck: float = 0.05  # The chance that any cue at all clears the bar of one figure by luck
-    min_stake: float = 0.01  # Less than a point of skill is not worth a reader's time
+    min_stake: float = TRIFLE  # Less than a point of skill is not worth a reader's time
     look_stake: float = 0.05  # Any real feature of a picture has some of its colour and grain
     max_cover: float = 0.8  # A trace on more of a class may be what makes the class
     firm_lean: float = 0.25  # Gaps lean a little in most real tables
@@ -187,9 +187,14 @@ class Rules(Signs):
         "The findings in order, each under its plainest cue, with the others that pick out much the same items."
         cues, table = figures.cues, figures.overlaps
 
-        def rank(key: str) -> tuple[bool, float]:
-            away = rulings[key].kind == GIVES_AWAY
-            return rulings[key].verdict != "shortcut", -(cues[key].lean.value if away else cues[key].stake)
+        def rank(key: str) -> tuple[bool, bool, float]:
+            "A factor may be partly the task itself, which adds to its stake, so what has a name comes first."
+            found, away = cues[key], rulings[key].kind == GIVES_AWAY
+            return (
+                rulings[key].verdict != "shortcut",
+                found.role is Role.FACTOR,
+                -(found.lean.value if away else found.stake),
+            )
 
         def plainness(key: str) -> tuple[object, ...]:
             "Among peers, those with the fewest near misses see it most clearly."
@@ -197,8 +202,7 @@ class Rules(Signs):
             one_sided = rulings[key].kind == MISLEADS and not all(
                 flagged for flagged, _ in found.flagged_by_class.values()
             )
-            role = found.role.value if found.role is Role.FACTOR else min(found.role.value, Role.PART.value)
-            return rank(key)[0], role, found.n_borderline, one_sided, rank(key)
+            return *rank(key)[:2], min(found.role.value, Role.PART.value), found.n_borderline, one_sided, rank(key)
 
         def same(a: str, b: str) -> bool:
             twins = (

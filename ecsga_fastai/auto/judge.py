@@ -40,7 +40,7 @@ from ..runs.state import kept_rng
 # exception has exactly the other class's shortcut, and a gentler recipe may do better.
 GOOD_ENOUGH = 0.85
 
-# %% ../../nbs/auto/judge.ipynb #5ebcaa04
+# %% ../../nbs/auto/judge.ipynb #7b953ddf
 @dataclass(frozen=True, eq=False)
 class Weighed:
     "A cue's exceptions, and what is known of training against them."
@@ -115,11 +115,13 @@ class Judge:
         if counts.peers == "linear" and counts.role is Role.OWN:  # Features cannot learn their own near misses
             doubtful = max(doubtful, counts.n_borderline * learnt.value / max(counts.n_flagged, 1))
         rows = cohort.usable & ~cast(Tensor, scores.suspect).numpy()
-        plain, debiased = (
+        unbalanced, plain, debiased = (
             HeldOut.of((called == cohort.labels)[rows], flags[rows], cells[rows])
-            for called in (self.stand_in.baseline.called, attempt.called)
+            for called in (self.stand_in.baseline.plain.top.numpy(), self.stand_in.baseline.called, attempt.called)
         )
-        trial = Trial(learnt, doubtful, plain, debiased, int(cast(Tensor, scores.suspect).sum()), attempt.brief)
+        trial = Trial(
+            learnt, doubtful, plain, debiased, int(cast(Tensor, scores.suspect).sum()), attempt.brief, unbalanced
+        )
         if counted.cells is not None:
             weak, strong = (say_of(np.bincount(cells[rows & side])).sum() for side in (flags, ~flags))
             trial = replace(trial, share=float(weak / (weak + strong)))

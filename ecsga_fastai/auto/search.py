@@ -34,7 +34,7 @@ from ..views.passes import model_digest
 MAX_TRIED = 3  # Cues of one kind that get a trial; each may cost a side fit
 MAX_FINDINGS = 8  # A longer list is not read
 
-# %% ../../nbs/auto/search.ipynb #a295e4e7
+# %% ../../nbs/auto/search.ipynb #9a146b83
 def model_key(learn: Learner) -> bytes:
     "Equal only for the very model on which a recipe was tried."
     return model_digest(bare_model(learn.model))
@@ -176,7 +176,8 @@ class Search:
         lead = suspects[0] if suspects else known.suspect(own.key, NAMED, best=insist)
         peered = any(cue.role is Role.OWN and cue.scores for cue in known.cues.values())
         searched = (*self.sources.searched(), *["what the model learns first"] * peered)
-        return replace(self._findings(decision, suspects, lead, figures=figures), searched=searched)
+        found = self._findings(decision, suspects, lead, figures=figures)
+        return replace(found, searched=searched, notes=(*([] if suspects else known.strongest()), *found.notes))
 
     def named(self, others: list[Suspect]) -> Findings:
         "Judge the cues that the user has named, and make them ready to train against, along with `others`."

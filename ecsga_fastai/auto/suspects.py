@@ -27,7 +27,7 @@ from ..cues.values import spelt
 
 BLURRED = (Role.VIEW, Role.FACTOR, Role.OWN)  # These have no plain name of their own
 
-# %% ../../nbs/auto/suspects.ipynb #0135ff55
+# %% ../../nbs/auto/suspects.ipynb #0907a298
 @dataclass(frozen=True)
 class Dossier:
     "What a search knows so far."
@@ -67,6 +67,13 @@ class Dossier:
 
     def _leaning(self) -> list[Cue]:
         return [cue for key, cue in self.cues.items() if RULES.leans(self.evidence[key], len(self.cues))]
+
+    def strongest(self) -> list[str]:
+        "A sentence on the input that says most of the label, for a search that has found nothing against it."
+        parts = [cue for cue in self._leaning() if cue.role is Role.PART]
+        if (best := max(parts, key=lambda cue: self.evidence[cue.key].accuracy, default=None)) is None:
+            return []
+        return [f"The strongest single cue is {best.title}, which is right for {self.evidence[best.key].accuracy:.0%}."]
 
     def _name(self, cue: Cue, others: list[Cue]) -> tuple[Cue, dict[int, list[str]]]:
         "The cue whose title it takes, and its clues."

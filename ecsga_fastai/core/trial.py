@@ -47,7 +47,7 @@ def told_apart(
     error = grouped_error(rows * 1.0, cohort.groups) * math.sqrt((1 + rows.sum() / max(usual.sum(), 1)) / 3)
     return Estimate(float(excess.sum()), max(error, 1))
 
-# %% ../../nbs/core/trial.ipynb #1a82ac19
+# %% ../../nbs/core/trial.ipynb #61874e22
 def say_of(sizes: np.ndarray) -> np.ndarray:
     "Cells count alike, except that one with under `ENOUGH` items counts for less."
     return np.minimum(sizes, ENOUGH)
@@ -90,6 +90,7 @@ class Trial:
     debiased: HeldOut
     n_suspect: int = 0
     brief: bool = False  # Was training so short that a failure to learn says nothing?
+    unbalanced: HeldOut | None = None  # Plain training as it is
     share: float | None = None  # The exceptions' share of the cells, where the cue has values
     n_second: int = 0  # Further items that contradict a second shortcut
     second_accuracy: tuple[float, float] = (0.0, 0.0)  # On those: debiased against one shortcut, and against both

@@ -22,14 +22,17 @@ from .values import N_BINS, SHOWN
 CLEAR = 3  # Standard errors that a place must clear, since chance takes some of thousands of places that far
 NO_MARK = "no mark"
 
-# %% ../../nbs/cues/marks.ipynb #8e4b4600
+# %% ../../nbs/cues/marks.ipynb #41d04e02
 def _standing_out(x: np.ndarray, inside: np.ndarray) -> np.ndarray:
     "For each place: how far beyond `CLEAR` the items `inside` differ both from zero and from the others."
     n, m = max(inside.sum(), 1), max((~inside).sum(), 1)
     mine, theirs = (np.einsum("i,ijk->jk", side.astype("float32"), x) / k for side, k in ((inside, n), (~inside, m)))
     spread = x[:: 1 + len(x) // 500].std(0) + 1
     z = np.minimum(abs(mine) * n**0.5, np.sign(mine) * (mine - theirs) / (1 / n + 1 / m) ** 0.5) / spread
-    return np.sign(mine) * np.maximum(z - CLEAR, 0)
+    inner = (
+        np.pad(np.ones(np.subtract(z.shape, 2)), 1) if min(z.shape) > 2 * ENOUGH else 1
+    )  # Any shading shows at the rim
+    return np.sign(mine) * np.maximum(z - CLEAR, 0) * inner
 
 
 def _window(found: np.ndarray) -> tuple[slice, slice] | None:

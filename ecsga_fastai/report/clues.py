@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['find_clues']
 
-# %% ../../nbs/report/clues.ipynb #0107ce81
-from collections.abc import Iterator
+# %% ../../nbs/report/clues.ipynb #4ee6c032
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from ..cues.values import spelt
 from ..cues.words import words_in
 from .samples import Samples
 
-# %% ../../nbs/report/clues.ipynb #a689ed89
+# %% ../../nbs/report/clues.ipynb #8391077a
 _COLUMNS = ["clue", "value", "label", "unflagged", "flagged", "gap"]
 
 
@@ -32,7 +32,7 @@ def _column_features(rows: pd.DataFrame) -> Iterator[tuple[str, str, np.ndarray]
             yield str(name), "missing", column.isna().to_numpy()
 
 
-def _word_features(texts: pd.Series) -> Iterator[tuple[str, str, np.ndarray]]:
+def _word_features(texts: Iterable[str]) -> Iterator[tuple[str, str, np.ndarray]]:
     from sklearn.feature_extraction.text import CountVectorizer
 
     counter = CountVectorizer(binary=True, analyzer=words_in, max_features=5000)
@@ -40,7 +40,7 @@ def _word_features(texts: pd.Series) -> Iterator[tuple[str, str, np.ndarray]]:
     for i, word in enumerate(counter.get_feature_names_out()):
         yield word, "present", present[:, i].toarray().ravel() > 0
 
-# %% ../../nbs/report/clues.ipynb #40fe45e8
+# %% ../../nbs/report/clues.ipynb #884e0618
 def find_clues(samples: Samples, labels: list, flags: np.ndarray, n: int = 10) -> pd.DataFrame:
     "For the `n` strongest columns or words, and each class: the share of `unflagged` and `flagged` items that have it."
     if samples.rows is None or not flags.any():
@@ -48,7 +48,9 @@ def find_clues(samples: Samples, labels: list, flags: np.ndarray, n: int = 10) -
     codes, classes = pd.factorize(pd.Series(labels))
     cell, found = 2 * codes + flags, []
     sizes = np.bincount(cell, minlength=2 * len(classes)).reshape(-1, 2)
-    features = _word_features(samples.rows.agg(" ".join, axis=1)) if samples.is_text else _column_features(samples.rows)
+    features = (
+        _word_features(map(" ".join, samples.rows.to_numpy())) if samples.is_text else _column_features(samples.rows)
+    )
     tried = 0
     for clue, value, has in features:
         counts, tried = np.bincount(cell[has], minlength=sizes.size).reshape(-1, 2), tried + len(classes)
