@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LABELS', 'METHODS', 'Method']
 
-# %% ../../nbs/bench/methods.ipynb #34bc39d5
+# %% ../../nbs/bench/methods.ipynb #084c7b47
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,6 +20,7 @@ from torch import nn
 from ..auto.clones import Cloner
 from ..auto.debias import debias
 from ..batches.loaders import halve
+from .discovery import moved_verdicts
 from .trial import Trial
 from ..callback.alignment import GradientAlignmentCallback
 from ..callback.balanced import BalancedCallback
@@ -50,7 +51,7 @@ from ..networks.features import read_features
 from ..networks.heads import find_head
 from ..networks.passes import clean_preds, inspect_learner
 
-# %% ../../nbs/bench/methods.ipynb #8de67df5
+# %% ../../nbs/bench/methods.ipynb #dcb5b809
 def _brief(trial: Trial) -> Learner:
     "The reference model of JTT, EIIL and PGI: one plain epoch."
     return trial.once("brief", lambda: plain_copy(trial.learner(), 1))
@@ -112,6 +113,7 @@ def _debias(trial: Trial, told: bool = False) -> Learner:
         {
             "verdict": result.verdict,
             "debiased": result.debiased,
+            "moved": moved_verdicts(result.findings),
             "first": [each.name for each in result.shortcuts[:1]],
         }
     )

@@ -15,7 +15,7 @@ from typing import Any
 
 from .. import __version__
 
-# %% ../../nbs/cli/arguments.ipynb #58a736cd
+# %% ../../nbs/cli/arguments.ipynb #003d102a
 _EXAMPLES = """examples:
   ecsga {0} photos/ --out results
   ecsga {0} photos/ --against background --out results
@@ -70,6 +70,7 @@ def _add_bench(parser: argparse.ArgumentParser) -> None:
     )
     add("--out", type=Path, default="bench-out", metavar="DIR", help="where results are added (default bench-out)")
     add = parser.add_argument_group("what to run").add_argument
+    add("--suite", nargs="+", choices=["discovery", "remedies"], help="the natural sets, in the place of all below")
     add("--datasets", nargs="+", default=["digits"], metavar="NAME", help="default digits, which needs no download")
     add("--methods", nargs="+", default=[], metavar="NAME", help="or all (default vanilla ecs+ga)")
     add("--scorers", nargs="+", default=[], metavar="NAME", help="or all; judged by average precision")
@@ -211,7 +212,19 @@ def make_parser() -> argparse.ArgumentParser:
     demo.add_argument("--mnist", type=Path, metavar="DIR", help="use Colored MNIST, made from the idx files in DIR")
     demo.add_argument("--out", type=Path, metavar="DIR", help="where the picture and report go (default ecsga-demo)")
     _add_common(demo, None)
-    _add_data(command("audit", "look for a shortcut; write a report and the scores", epilog=_EXAMPLES.format("audit")))
+    _add_data(audit := command("audit", "look for shortcuts; write a report", epilog=_EXAMPLES.format("audit")))
+    audit.add_argument(
+        "--fail-on", choices=["shortcut", "unclear"], help="exit with status 3 on this verdict, or a worse one"
+    )
+    add = audit.add_argument_group("a model of your own").add_argument
+    add(
+        "--predictions",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="its held-out answers, or a class's probability; may be repeated",
+    )
+    add("--feature", action="append", default=[], metavar="COLUMN", help="a column that it read; may be repeated")
     _add_data(train := command("train", "audit, then train and export a model", epilog=_EXAMPLES.format("train")))
     train.add_argument(
         "--use", choices=["auto", "debiased", "balanced", "plain"], default="auto", help="override the choice of model"
@@ -219,6 +232,14 @@ def make_parser() -> argparse.ArgumentParser:
     train.add_argument(
         "--remedy", choices=["auto", "remove", "balance"], default="auto", help="override the choice of remedy"
     )
+    add = command("predict", "write a trained model's answers for new data").add_argument
+    add("model", type=Path, metavar="MODEL", help="a model.pkl that you trust, since loading one runs its code")
+    add("data", type=Path, metavar="DATA", help="a table, a picture, or a folder of pictures")
+    add("--out", type=Path, default="predictions.csv", metavar="FILE", help="default predictions.csv")
+    add("--text", action="append", default=[], metavar="COLUMN", help="the texts (default as in training)")
+    add("--image", metavar="COLUMN", help="the pictures' files (default as in training)")
+    add("--encoding", metavar="NAME", help="such as cp1251, for a file that is not Unicode")
+    add("--overwrite", action="store_true", help="replace an earlier file")
     cache = command("cache", "say where the features of earlier runs are kept")
     cache.add_argument("--clear", action="store_true", help="delete them")
     _add_bench(command("bench", "compare debiasing methods; a stopped bench resumes", epilog=_BENCH_EXAMPLES))

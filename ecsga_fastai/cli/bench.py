@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['listing', 'plan_of', 'run']
 
-# %% ../../nbs/cli/bench.ipynb #402bf6a1
+# %% ../../nbs/cli/bench.ipynb #924889d7
 import argparse
 import io
 import sys
@@ -18,6 +18,7 @@ from ..bench.cases import CASES
 from ..bench.experiment import Plan, run_experiment
 from ..bench.methods import LABELS, METHODS
 from ..bench.results import Results
+from ..bench.suites import natural_tables, run_suite
 from ..bench.sweeps import plot_sweeps
 from ..bench.tables import SWEPT, render
 from ..core.files import write_atomically
@@ -68,12 +69,14 @@ def plan_of(args: argparse.Namespace) -> Plan:
         datasets, methods, scorers, args.rho, args.seeds, args.epochs, args.scoring_epochs, args.paper, sweeps, sizes
     )
 
-# %% ../../nbs/cli/bench.ipynb #d25cb049
+# %% ../../nbs/cli/bench.ipynb #57b6c228
 def run(args: argparse.Namespace) -> str:
     "Run what is missing, and return the tables."
     if args.list:
         return listing()
     out = args.out.expanduser()
+    if args.suite:
+        return "\n\n".join(run_suite(name, args.data.expanduser(), out, args.show) for name in args.suite)
     results = Results(out / "runs.jsonl", echo=False)
     if not args.show:
         runs = plan_of(args).runs()
@@ -82,7 +85,7 @@ def run(args: argparse.Namespace) -> str:
         run_experiment(runs, args.data.expanduser(), results)
     if not (rows := results.rows()):
         raise ValueError(f"{results.path} has no finished runs. Name another --out, or something to run.")
-    tables = render(rows)
+    tables = "\n\n".join(filter(None, [natural_tables(out), render(rows)]))
     if not args.show:
         print("Wrote", write_atomically(out / "tables.md", (tables + "\n").encode()))
         if figure := plot_sweeps(rows):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['as_text', 'main']
 
-# %% ../../nbs/cli/main.ipynb #68c96c76
+# %% ../../nbs/cli/main.ipynb #327ccd7c
 import argparse
 import atexit
 import contextlib
@@ -15,25 +15,30 @@ import re
 import sys
 import textwrap
 import warnings
+from importlib import import_module
 from typing import Any
 
 from .arguments import make_parser
 from .output import check_output, free_folder, remove_earlier
 
-# %% ../../nbs/cli/main.ipynb #fe7d0a28
+# %% ../../nbs/cli/main.ipynb #6b37a7e5
 def _audit(args: argparse.Namespace) -> dict[str, Any]:
     from ecsga_fastai.readers.userdata import Columns, read_user_data
 
     several: dict[str, Any] = {key: tuple(getattr(args, key)) for key in ("text", "ignore", "together", "against")}
     one = {key: getattr(args, key) for key in ("label", "image", "encoding", "decimal", "dates")}
+    if not (given := vars(args).get("predictions")) and vars(args).get("feature"):
+        raise ValueError("--feature says what your own model read, and needs its --predictions.")
+    if given and args.group:
+        raise ValueError("With --predictions every column is searched. To see one in any case, name it with --against.")
     columns = Columns(groups=tuple(args.group), types=tuple(args.type), **several, **one)
     data = read_user_data(args.data.expanduser(), columns)
     for note in data.notes + [f"Skipped {item}: {reason}" for item, reason in data.skipped[:10]]:
         print(note)
     print(f"Found {len(data.labels):,} items of {data.labels.nunique()} classes.")
-    from ecsga_fastai.cli import audit
+    from ecsga_fastai.cli import audit, predictions
 
-    n_told, summary = len(data.notes), audit.run(args, data)
+    n_told, summary = len(data.notes), (predictions if given else audit).run(args, data)
     for note in data.notes[n_told:]:
         print(note)
     return summary
@@ -81,7 +86,7 @@ def as_text(summary: dict[str, Any]) -> str:
         blocks.append(f"{title}, accuracy in %:\n{table}\n{_paragraph(summary['remarks'][title])}")
     skipped = [f"Skipped {len(summary['skipped']):,} items; skipped.csv says why."] * bool(summary["skipped"])
     blocks.append("\n".join([_paragraph(summary["action"]), *skipped, *(f"Wrote {file}" for file in summary["files"])]))
-    return "\n\n".join([*blocks, f"{summary['advice']}\n  {summary['next']}"])
+    return "\n\n".join([*blocks, f"{summary['advice']}\n  {summary['next']}".strip()])
 
 
 def _cache(args: argparse.Namespace) -> str:
@@ -93,15 +98,14 @@ def _cache(args: argparse.Namespace) -> str:
     return f"{cache_file()} holds {size / 1e6:,.0f} MB. The limit is {size_limit() / 1e9:g} GB (ECSGA_CACHE_GB)."
 
 
-def _output(args: argparse.Namespace) -> str:
+def _output(args: argparse.Namespace) -> tuple[str, int]:
     if args.command == "cache":
-        return _cache(args)
-    if args.command == "bench":
-        from ecsga_fastai.cli import bench
-
-        return bench.run(args)
-    summary = _run(args)
-    return json.dumps(summary, indent=2) if args.json else as_text(summary)
+        return _cache(args), 0
+    if args.command in ("bench", "predict"):
+        return import_module(f"ecsga_fastai.cli.{args.command}").run(args), 0
+    summary, limit = _run(args), vars(args).get("fail_on")
+    failed = limit is not None and summary["verdict"] in (limit, "shortcut")
+    return json.dumps(summary, indent=2) if args.json else as_text(summary), 3 * failed
 
 
 def _in_our_words(message: object) -> str:
@@ -111,6 +115,7 @@ def _in_our_words(message: object) -> str:
         "against": "--against",
         "groups": "--together",
         "remedy": "--remedy",
+        "pred_probs": "--predictions",
         "concepts": "--concepts or --concept",
     }
     return re.sub(rf"`({'|'.join(flags)})`(?! extra)", lambda found: flags[found[1]], text)
@@ -128,7 +133,7 @@ def main(argv: list[str] | None = None) -> int:
                 "ignore", module=r"(torch|fastai|fastcore|fastprogress|PIL|openpyxl|timm|pydicom|pandas)\b"
             )
             warnings.showwarning = lambda message, *_, **__: print("Note:", _in_our_words(message))
-            text = _output(args)
+            text, status = _output(args)
     except (ValueError, OSError) as error:
         print("ecsga:", _in_our_words(error), file=sys.stderr)
         return 2
@@ -137,4 +142,4 @@ def main(argv: list[str] | None = None) -> int:
         return 130
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, errors="replace").decode(encoding))
-    return 0
+    return status

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Choices', 'Setup', 'make_setup']
 
-# %% ../../nbs/defaults/learners.ipynb #d2add141
+# %% ../../nbs/defaults/learners.ipynb #59981ef3
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,6 +20,7 @@ from fastai.data.transforms import Categorize, ColReader, IntToFloatTensor, ToTe
 from fastai.layers import LinBnDrop
 from fastai.learner import Learner
 from fastai.losses import CrossEntropyLossFlat
+from PIL import Image
 from torch import Tensor, nn
 
 from ..batches.contents import places_of
@@ -38,7 +39,7 @@ from ..runs.progress import FitProgress
 from ..tensors import Origin, TensorSet, fused_adam, loaders_of
 from ..views.passes import model_digest
 
-# %% ../../nbs/defaults/learners.ipynb #b06a80b1
+# %% ../../nbs/defaults/learners.ipynb #5aa64b5a
 @dataclass(frozen=True)
 class Choices:
     "What the user said about the model."
@@ -59,6 +60,12 @@ class Setup:
     fast: Learner
     whole: Callable[[], Learner]
     encode: Callable[[UserData], tuple[UserData, Tensor]] | None = None  # The inputs of `fast` for other items
+
+    def to_export(self) -> Learner:
+        "The whole learner, which notes what it reads."
+        learn = self.whole()
+        learn.reads = self.data.kind, list(map(str, self.data.inputs))
+        return learn
 
     @property
     def classes(self) -> list[str]:
@@ -127,7 +134,7 @@ def _whole(
     )
     return Learner(dls, model.cpu(), CrossEntropyLossFlat())
 
-# %% ../../nbs/defaults/learners.ipynb #35679a9b
+# %% ../../nbs/defaults/learners.ipynb #cf4030fb
 def _readable(data: UserData, rows: Rows, faults: dict[int, str]) -> tuple[UserData, Rows]:
     if not faults:
         return data, rows
@@ -163,10 +170,9 @@ def _pictures(data: UserData, choices: Choices) -> Setup:
     def whole() -> Learner:
         from fastai.vision.all import PILImage, Resize
 
+        kinds = (str, Path, bytes, Image.Image, np.ndarray)
         steps = {"after_item": [Resize(model.reader.size), ToTensor()], "after_batch": [IntToFloatTensor()]}
-        return _whole(
-            data, nn.Sequential(*model.steps, head), replace(model.reader, kind=PILImage), (str, Path), **steps
-        )
+        return _whole(data, nn.Sequential(*model.steps, head), replace(model.reader, kind=PILImage), kinds, **steps)
 
     def encode(part: UserData) -> tuple[UserData, Tensor]:
         part, found = _readable(part, *model.rows(list(part.inputs.iloc[:, 0]), "Reading the test pictures"))

@@ -5,11 +5,13 @@
 # %% auto #0
 __all__ = ['is_near', 'common_span', 'Header', 'read_header', 'open_upright', 'PictureReader']
 
-# %% ../../nbs/readers/pictures.ipynb #0be2f845
+# %% ../../nbs/readers/pictures.ipynb #7b3d7b7e
 import math
 import os
 import re
 from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -67,7 +69,7 @@ def _opened(path: Any) -> Scan | Image.Image:
             return Scan(np.asarray(file), orientation=_orientation(file))
         return read_with_codec(path, "png", _orientation(file))
 
-# %% ../../nbs/readers/pictures.ipynb #b6f51e19
+# %% ../../nbs/readers/pictures.ipynb #58231c56
 def _range(pixels: np.ndarray) -> Span:
     "The darkest and brightest values, a few hot pixels aside."
     values = pixels.ravel()[:: 1 + pixels.size // 250_000].astype("float64")
@@ -129,14 +131,39 @@ def _shown(scan: Scan, span: Span | None) -> Image.Image:
     return picture
 
 
+def _held(picture: Any, span: Span | None) -> Scan | Image.Image:
+    "A Pillow image, or an array of height, width and perhaps channels."
+    if isinstance(picture, Image.Image):
+        deep = picture.mode.startswith(("I", "F"))
+        return Scan(np.asarray(picture), orientation=_orientation(picture)) if deep else picture
+    pixels = np.asarray(picture)
+    pixels = pixels[..., 0] if pixels.shape[2:] == (1,) else pixels
+    if pixels.ndim < 2 or pixels.shape[2:] not in ((), (3,), (4,)) or pixels.dtype.kind not in "uif":
+        raise ValueError(
+            f"A picture is a path, bytes, a Pillow image, or numbers with the channels last, not {pixels.shape}."
+        )
+    if pixels.dtype == np.uint8:
+        return Image.fromarray(pixels)
+    top = np.nanmax(pixels)  # Beside everyday pictures, numbers run to 1 or to 255
+    everyday = span is None and np.nanmin(pixels) >= 0 and top <= 255
+    return Scan(pixels[..., :3] if pixels.ndim == 3 else pixels, (0, 255 if top > 1 else 1) if everyday else None)
+
+
 def open_upright(
-    path: str | os.PathLike[str],
+    path: Any,  # A file; or its bytes, a Pillow image or an array
     size: int | None = None,  # A large JPEG is decoded no finer than a side of this length needs
     span: Span | None = None,  # The set's scale for deep pixels; by default the picture's own
 ) -> Image.Image:
     "The picture in RGB, turned as its EXIF says."
-    if isinstance(file := _opened(path), Scan):
+    if isinstance(path, bytes | bytearray):  # The decoders of scans want a file
+        with TemporaryDirectory() as folder:
+            Path(folder, "picture").write_bytes(path)
+            return open_upright(Path(folder, "picture"), size, span)
+    file = _opened(path) if isinstance(path, str | os.PathLike) else _held(path, span)
+    if isinstance(file, Scan):
         picture, orientation = _shown(file, span), file.orientation
+    elif not isinstance(path, str | os.PathLike):
+        picture, orientation = file, _orientation(file)
     else:
         with file:
             if size and file.format in ("JPEG", "MPO"):  # Asked for a draft, other formats give their thumbnail

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_CLASSES_SHOWN', 'BiasInterpretation']
 
-# %% ../../nbs/report/interpret.ipynb #faa0de73
+# %% ../../nbs/report/interpret.ipynb #87618e8c
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,9 @@ from ..core.checks import check_count
 from ..core.scores import TAU, as_scores
 from .clues import find_clues
 from .drawing import ALIGNED, CONFLICTING, figure, heat_map, picture_grid, short
-from .samples import extremes, samples_of
+from .samples import Samples, extremes, samples_of
 
-# %% ../../nbs/report/interpret.ipynb #0f33e8b6
+# %% ../../nbs/report/interpret.ipynb #2cd24045
 MAX_CLASSES_SHOWN = 20
 
 
@@ -29,12 +29,16 @@ class BiasInterpretation:
 
     def __init__(
         self,
-        dls: DataLoaders,
+        dls: DataLoaders | Samples,
         scores: Any,  # `BiasScores`, or anything else that `GradientAlignmentCallback` takes
         tau: float = TAU,
     ) -> None:
-        self.scores, self.tau = as_scores(scores).aligned_to(read_items(dls.train, dls)), tau
-        self._samples, self._table = samples_of(dls.train_ds), self.scores.to_df(tau)
+        if isinstance(dls, Samples):  # They came with the scores, in their order
+            self.scores, self._samples = as_scores(scores), dls
+        else:
+            self.scores = as_scores(scores).aligned_to(read_items(dls.train, dls))
+            self._samples = samples_of(dls.train_ds)
+        self.tau, self._table = tau, self.scores.to_df(tau)
         self._clues: dict[int, pd.DataFrame] = {}
 
     def flags_per_class(self) -> pd.DataFrame:

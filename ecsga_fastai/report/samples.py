@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['THUMBNAIL', 'Samples', 'as_picture', 'samples_of', 'extremes']
 
-# %% ../../nbs/report/samples.ipynb #c1664d9e
+# %% ../../nbs/report/samples.ipynb #f509259b
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,12 +17,13 @@ from PIL import Image, ImageOps
 from torch import Tensor
 
 from ..batches.contents import contents_of
+from ..core.items import Contents
 from ..core.scores import TAU, BiasScores
 from ..readers.pictures import PictureReader
 from ..runs.state import kept_rng
 from ..tensors import TensorSet
 
-# %% ../../nbs/report/samples.ipynb #c5edad9f
+# %% ../../nbs/report/samples.ipynb #dc434cb6
 THUMBNAIL = 224
 
 
@@ -41,11 +42,20 @@ class Samples:
         return cls(lambda i: read(paths[i]))
 
     @classmethod
+    def of(cls, contents: Contents) -> "Samples | None":
+        "The rows, files or texts that the items were made from, if those are known."
+        if contents.table is not None and contents.features:
+            return cls(rows=contents.table[list(contents.features)])
+        if contents.paths is not None:
+            return cls.of_files(contents.paths, contents.span)
+        return None if contents.texts is None else cls(rows=contents.texts.reset_index(drop=True), is_text=True)
+
+    @classmethod
     def of_texts(cls, texts: list[str]) -> "Samples":
         "Texts."
         return cls(rows=pd.DataFrame({"text": texts}), is_text=True)
 
-# %% ../../nbs/report/samples.ipynb #edce36cb
+# %% ../../nbs/report/samples.ipynb #e766eb57
 def as_picture(x: Any) -> Image.Image | None:
     "A thumbnail of `x`, if it is an image or a tensor shaped like one."
     if isinstance(x, Tensor) and (x.ndim == 2 or (x.ndim == 3 and len(x) in (1, 3))):
@@ -61,13 +71,8 @@ def as_picture(x: Any) -> Image.Image | None:
 
 def samples_of(ds: Any) -> Samples:
     "The items of a dataset; without content if there is no telling how to show them."
-    contents = contents_of(ds)
-    if contents.table is not None and contents.features:
-        return Samples(rows=contents.table[list(contents.features)])
-    if contents.paths is not None:
-        return Samples.of_files(contents.paths, contents.span)
-    if contents.texts is not None:
-        return Samples(rows=contents.texts.reset_index(drop=True), is_text=True)
+    if known := Samples.of(contents_of(ds)):
+        return known
     with kept_rng():
         first = ds[0][0]
         if as_picture(first) is not None:
