@@ -19,6 +19,11 @@ from torch import nn
 from torch.utils.data import DataLoader, Dataset
 
 from ecsga_fastai import tensor_dls
+from ecsga_fastai.auto.results import DebiasResult
+from ecsga_fastai.core.splits import Cohort
+from ecsga_fastai.defaults.learners import Choices, make_setup
+from ecsga_fastai.defaults.mending import job_of
+from ecsga_fastai.readers.userdata import Columns, read_user_data
 
 ROOT = Path(__file__).parent.parent
 N = 53
@@ -222,3 +227,34 @@ def pretrained():
     for layer in body[::2]:
         layer.requires_grad_(False)
     return nn.Sequential(body, nn.Sequential(nn.BatchNorm1d(512), nn.Linear(512, 64), nn.ReLU(), nn.Linear(64, 2)))
+
+
+def cohort_of(labels, groups=None):
+    groups = np.arange(len(labels)) if groups is None else groups
+    return Cohort(labels, labels.max() + 1, np.ones(len(labels), bool), groups)
+
+
+def ward_table(n=1200):
+    "Two faint real cues."
+    rng, ill = np.random.default_rng(0), np.arange(n) % 2
+    signs = {name: (ill + rng.normal(size=n)).round(2) for name in ("fever", "pulse")}
+    return pd.DataFrame(signs | {"y": np.array(["well", "ill"])[ill]})
+
+
+def reviews(n=1200, seed=0, space=" "):
+    "Twenty of 400 words, of which each leans a little to a class."
+    rng, good = np.random.default_rng(seed), np.arange(n) % 2
+    words = np.array([f"w{i}" if space else chr(0x4E00 + i) for i in range(400)])
+    halves = good[:, None] ^ (rng.random((n, 20)) < 0.36)
+    texts = [space.join(row) for row in words[2 * rng.integers(200, size=(n, 20)) + halves]]
+    return pd.DataFrame({"text": texts, "y": np.array(["bad", "good"])[good]})
+
+
+def setup_of(table, **columns):
+    "The command line's learner for a table whose label is `y`."
+    table.to_csv("table.csv", index=False)
+    return make_setup(read_user_data(Path("table.csv"), Columns("y", **columns)), Choices())
+
+
+def audited(table, **columns):
+    return DebiasResult(job_of(setup_of(table, **columns), 5).find(), "")

@@ -18,7 +18,7 @@ from ecsga_fastai.cli.main import main
 from ecsga_fastai.core.cache import FeatureCache, cache_file, digest
 from ecsga_fastai.core.files import cache_folder
 from ecsga_fastai.defaults.backbones import PictureModel
-from ecsga_fastai.views import passes
+from ecsga_fastai.networks import rows as stores
 
 
 @pytest.fixture
@@ -113,7 +113,7 @@ def test_the_library_uses_it_on_request_and_keeps_large_views_on_disk(monkeypatc
 
     expected = audited()[1]
     assert not cache_file().exists()
-    monkeypatch.setattr(passes, "MAX_BYTES_IN_MEMORY", 0)
+    monkeypatch.setattr(stores, "MAX_BYTES_IN_MEMORY", 0)
     for ran, (did, scores) in zip((True, False), (audited(cache_features="disk") for _ in range(2))):
         assert did == ran and torch.equal(scores, expected)
-    assert isinstance(passes.RowStore(2)._empty(3), np.memmap)
+    assert isinstance(stores.RowStore(2)._empty((2, 3), "float32"), np.memmap)

@@ -20,7 +20,7 @@ from ecsga_fastai import (
     tensor_dls,
 )
 from ecsga_fastai.auto.clones import Cloner
-from ecsga_fastai.auto.judges import CopyJudge
+from ecsga_fastai.auto.standins import CopyStandIn
 from ecsga_fastai.auto.training import PLAIN, Aligned
 from ecsga_fastai.core.splits import Cohort
 
@@ -116,7 +116,7 @@ def test_cross_fitting_never_predicts_what_it_trained_on(make):
     learn = learner(torch.eye(200), y)  # The labels can be memorised, and nothing else
     scores = bias_scores(learn, 2, 1e-9)
     scores = type(scores)(torch.arange(200) < 40, predicted=scores.predicted)
-    judge = CopyJudge(Cloner.of(learn), Cohort(y.numpy(), 2, np.ones(200, bool), np.arange(200)), 20, 3e-2)
+    judge = CopyStandIn(Cloner.of(learn), Cohort(y.numpy(), 2, np.ones(200, bool), np.arange(200)), 20, 3e-2)
     reading = judge.cross_fit(make(scores)).preds
     assert 0.35 < (reading.top == y).float().mean() < 0.65 and reading.seen.all()
 

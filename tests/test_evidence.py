@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from helpers import cohort_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -10,20 +11,15 @@ from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 
-from ecsga_fastai.core.evidence import learnt_beyond_chance, skill_of, told_apart
+from ecsga_fastai.core.estimates import skill_of
 from ecsga_fastai.core.items import Items
 from ecsga_fastai.core.peers import linear_scores
 from ecsga_fastai.core.probe import Probe, thinned
-from ecsga_fastai.core.splits import Cohort, copies_among, copy_groups, deal_folds, merge_groups
+from ecsga_fastai.core.splits import copies_among, copy_groups, deal_folds, merge_groups
+from ecsga_fastai.core.trial import learnt_beyond_chance, told_apart
 from ecsga_fastai.core.words import idf_of, tf_idf
 
 seeds = st.integers(0, 10**6).map(np.random.default_rng)
-
-
-def cohort_of(labels, groups=None):
-    return Cohort(
-        labels, labels.max() + 1, np.ones(len(labels), bool), np.arange(len(labels)) if groups is None else groups
-    )
 
 
 @pytest.mark.parametrize("make", [np.asarray, sparse.csr_matrix])

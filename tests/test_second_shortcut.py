@@ -5,7 +5,7 @@ import torch
 from helpers import learner, net
 
 from ecsga_fastai import BiasScores, debias
-from ecsga_fastai.auto import evidence
+from ecsga_fastai.auto import judge
 from ecsga_fastai.auto.second import merged
 
 
@@ -28,7 +28,7 @@ def test_both_shortcuts_are_found_and_that_helps(monkeypatch):
     result, both = debiased(x, y)
     assert "A second shortcut" in repr(result).replace("\n ", "")
     assert (result.scores.flags() == conflicts.any(1)).float().mean() > 0.98
-    monkeypatch.setattr(evidence, "second_scores", lambda *args: None)
+    monkeypatch.setattr(judge, "second_scores", lambda *args: None)
     right = [(model(test_x).argmax(1) == test_y).float().mean() for model in (both, debiased(x, y)[1])]
     assert right[0] > right[1] + 0.03
 

@@ -68,7 +68,7 @@ def patients(noise):
 def test_rows_of_one_patient_do_not_vouch_for_each_other(noise, groups, monkeypatch):
     assert audit(patients(noise), 10, 3e-3, groups=groups).verdict != "shortcut"
     if not noise:  # They would
-        monkeypatch.setattr("ecsga_fastai.auto.views.copy_groups", lambda rows: torch.arange(len(rows)).numpy())
+        monkeypatch.setattr("ecsga_fastai.auto.reading.row_groups", lambda rows: torch.arange(len(rows)).numpy())
         assert audit(patients(noise), 10, 3e-3).verdict == "shortcut"
 
 

@@ -23,8 +23,8 @@ from torch import nn
 from ecsga_fastai import GradientAlignmentCallback, audit, average_precision, bias_scores, debias, pseudo_group_metrics
 from ecsga_fastai.auto import search
 from ecsga_fastai.views.layers import Layers, as_maps
-from ecsga_fastai.views.naming import Scenes
 from ecsga_fastai.views.pictures import _noise_by_light, _spectrum, border_mean, texture
+from ecsga_fastai.views.scenes import Scenes
 
 _SMALL = {"hidden_size": 16, "num_attention_heads": 2, "intermediate_size": 16, "image_size": 64, "patch_size": 16}
 MODELS = {
@@ -178,10 +178,10 @@ def test_a_column_is_named_with_its_values():
     )
 
 
-def test_a_column_without_exceptions_is_named_and_nothing_is_promised():
+def test_a_column_without_exceptions_is_a_leak_and_cannot_be_balanced():
     learn, _ = on_table(clinic(400, rho=1)[0])
-    result = debias(learn, 3, 1e-2, against=(found := audit(learn, 3, 1e-2)).shortcuts[0])
-    assert found.verdict == "unclear" and "'site'" in found.summary and "other data" in found.summary
+    result = debias(learn, 3, 1e-2, against=(found := audit(learn, 3, 1e-2)).shortcuts[0], remedy="balance")
+    assert found.verdict == "shortcut" and "'site'" in found.summary and found.shortcuts[0].kind == "gives away"
     assert found.shortcuts[0].gain is None and not result.debiased and "no exceptions" in result.action
 
 
@@ -242,7 +242,7 @@ def test_a_mismatch_is_refused_before_any_training(cause, options):
 
 def test_confirming_a_suspect_repeats_nothing_and_follows_the_items(monkeypatch):
     x, y, flags = framed()
-    suspect, order = audit(learner(x, y, model=pretrained()), 4).shortcuts[0], torch.randperm(len(y))
+    order, suspect = torch.randperm(len(y)), audit(learner(x, y, model=pretrained()), 4).shortcuts[0]
     monkeypatch.setattr(search.Search, "__init__", None)
     result = debias(learn := learner(x[order], y[order], model=pretrained()), 4, against=suspect)
     assert result.debiased and torch.equal(result.scores.flags(), flags[order]) and worst_group(learn) > 0.6
@@ -259,6 +259,8 @@ def test_a_suspect_serves_another_model_too():
 def test_a_background_is_named_by_what_the_classifier_sees_clearly():
     labels = np.arange(400) % 2
     guesses, weight = labels ^ (np.arange(400) < 40), np.zeros((1000, 3))
-    weight[[978, 128, 600], range(3)] = 5, 7, 3.5  # A landscape, an animal and a faint object
+    weight[[975, 978, 128, 600, 979], [0, 0, 1, 1, 2]] = 6, 5, 5, 5, 7  # Two landscapes, two things, one catch-all
     scenes = Scenes(weight, np.zeros(1000), [f"class {i}" for i in range(1000)])
-    assert scenes.clues(np.c_[guesses, guesses, 1 - guesses], guesses, labels) == {1: ["class 978"]}
+    borders, photos = np.c_[guesses, guesses, 1 - guesses], np.ones(400, bool)
+    assert scenes.clues(borders, guesses, labels, photos) == {1: ["class 975", "class 978"]}
+    assert not scenes.clues(borders, guesses, labels, ~photos)

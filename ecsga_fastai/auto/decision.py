@@ -58,7 +58,7 @@ class Figures:
     unseen: bool = True  # False if the model had been fitted on the items before they were held out
     overlaps: pd.DataFrame | None = None  # Of those cues that may be findings
 
-# %% ../../nbs/auto/decision.ipynb #5bbcec15
+# %% ../../nbs/auto/decision.ipynb #ca185179
 @dataclass(frozen=True)
 class Rules(Signs):
     "The thresholds of the decision, and the decision itself."
@@ -108,13 +108,13 @@ class Rules(Signs):
         return near.get(found.role, False) and found.n_flagged >= ENOUGH and self.misleads(found, n_tried)
 
     def _trace(self, found: Evidence, n_tried: int) -> Ruling | None:
-        spared = found.widest.inside <= self.max_cover or self.learnable(found)
-        firm = self.misleads(found, n_tried) and found.lean.value >= self.firm_lean and spared
-        if (self._is_one_sided(found) or self.tells_label(found)) and not (
-            firm and found.widest.inside > self.max_cover
-        ):
+        "It is never the task, so it is worth telling even if this model has not seen it."
+        whole, leans = found.widest.inside > self.max_cover, found.lean.value >= self.firm_lean
+        misleads = self.misleads(found, n_tried)
+        firm = misleads and leans and (not whole or self.learnable(found))
+        if (self._is_one_sided(found) or self.tells_label(found) or (leans and not misleads)) and not (firm and whole):
             return Ruling("shortcut" if firm else "unclear", GIVES_AWAY, "trace")
-        return Ruling("shortcut" if firm else "unclear", MISLEADS, "trace") if self.misleads(found, n_tried) else None
+        return Ruling("shortcut" if firm else "unclear", MISLEADS, "trace") if misleads else None
 
     def stands_out(self, found: Evidence, n_tried: int) -> bool:
         "Is it a look that misleads enough to be worth a trial?"

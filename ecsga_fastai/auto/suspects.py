@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['BLURRED', 'Dossier']
 
-# %% ../../nbs/auto/suspects.ipynb #2424c521
+# %% ../../nbs/auto/suspects.ipynb #52add791
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import cast
@@ -21,13 +21,13 @@ from .sources import Sources
 from .standins import ProbeStandIn
 from ..core.evidence import Evidence, Role, overlaps
 from ..core.splits import ENOUGH
-from ..cues.cue import Cue, Removal
+from ..cues.cue import Clues, Cue, Removal
 from ..cues.leaks import accuracy_of
 from ..cues.values import spelt
 
 BLURRED = (Role.VIEW, Role.FACTOR, Role.OWN)  # These have no plain name of their own
 
-# %% ../../nbs/auto/suspects.ipynb #0907a298
+# %% ../../nbs/auto/suspects.ipynb #3052747c
 @dataclass(frozen=True)
 class Dossier:
     "What a search knows so far."
@@ -62,8 +62,13 @@ class Dossier:
         return float(overlaps({"a": a.guesses, "b": b.guesses}, self.judge.stand_in.cohort).iat[0, 1])
 
     def echoes(self, key: str, others: Sequence[str]) -> bool:
-        "Does the cue pick out much the same items as one of `others`?"
-        return any(self._overlap(self.cues[key], self.cues[each]) >= RULES.min_overlap for each in others)
+        "Does the cue pick out the items of one of `others`, or lose most of its pull among those alike in that one?"
+        cue, pull = self.cues[key], self.evidence[key].pull.value
+        return any(
+            self._overlap(cue, each) >= RULES.min_overlap
+            or self.judge.measure(replace(cue, strata=each.guesses)).pull.value < RULES.min_overlap * pull
+            for each in map(self.cues.__getitem__, others)
+        )
 
     def _leaning(self) -> list[Cue]:
         return [cue for key, cue in self.cues.items() if RULES.leans(self.evidence[key], len(self.cues))]
@@ -75,16 +80,21 @@ class Dossier:
             return []
         return [f"The strongest single cue is {best.title}, which is right for {self.evidence[best.key].accuracy:.0%}."]
 
-    def _name(self, cue: Cue, others: list[Cue]) -> tuple[Cue, dict[int, list[str]]]:
-        "The cue whose title it takes, and its clues."
-        clues = cue.clues()
-        if cue.role not in BLURRED or cue.title == "the colour" or (clues and cue.role is not Role.OWN):
-            return (replace(cue, title="a look") if clues and cue.role is Role.FACTOR else cue), clues
+    def _name(self, cue: Cue, others: list[Cue]) -> tuple[str, Clues]:
+        "Its title and its clues, either of which may be a plainer cue's."
+        clues, title = cue.clues(), cue.title
+        if cue.role not in BLURRED or title == "the colour" or (clues and self.sources.reading.words):
+            return title, clues
         plain = {each: self._overlap(cue, each) for each in self._leaning() if each.role not in BLURRED}
-        if (best := max(plain, key=plain.__getitem__, default=None)) and plain[best] >= RULES.min_overlap:
-            return (cue if cue.role is Role.VIEW else best), best.clues()
-        views = [each for each in others if each.role is Role.VIEW and cue.role is Role.OWN]
-        return (views[0], views[0].clues()) if views else (cue, clues)
+        alike = [each for each in plain if plain[each] >= RULES.min_overlap]
+        best = min(alike, key=lambda each: (each.role is Role.LOOK, -plain[each]), default=None)
+        views = [each for each in [cue, *others] if each.role is Role.VIEW]
+        if best and not (best.role is Role.LOOK and views):
+            return best.title, best.clues()
+        if named := next((each for each in views if each.clues()), None):
+            return named.title, named.clues()
+        title = ", or ".join(each.title for each in views) or ("a look" if clues and cue.role is Role.FACTOR else title)
+        return title, clues or (best.clues() if best else {})
 
     def _moved_on(self, cue: Cue, weighed: Weighed) -> tuple[str, ...] | None:
         if weighed.attempt is None:
@@ -130,13 +140,13 @@ class Dossier:
             weighed = judge.weigh(weighed)
         weighed = judge.improve(weighed) if best else weighed
         evidence = replace(weighed.evidence, flips=found.flips or flips_of(cue, reading, judge.stand_in))
-        (namer, clues), removal = self._name(cue, others), cue.removal
+        (title, clues), removal = self._name(cue, others), cue.removal
         for each in others if ruling.kind == GIVES_AWAY else ():
             removal |= each.removal
         named = {reading.names[c]: words for c, words in clues.items()}
         made = self._made(cue, replace(weighed, evidence=evidence), ruling, named)
-        titles = [each.title for each in others if each is not namer and each.role.value < Role.FACTOR.value]
-        return replace(made, title=namer.title, also=tuple(titles), removal=removal)
+        titles = [each.title for each in others if each.title not in title and each.role.value < Role.FACTOR.value]
+        return replace(made, title=title, also=tuple(titles), removal=removal)
 
     def with_what_is_left(self, suspects: list[Suspect]) -> list[Suspect]:
         "For each family of columns that gives the label away: the accuracy without it and those before it."

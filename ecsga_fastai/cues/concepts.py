@@ -63,7 +63,7 @@ BUILT_IN = [
 ]
 UNSAID = {"a photograph": 2.5}  # Nobody writes this under a photograph, so its odds are low even where it is true
 
-# %% ../../nbs/cues/concepts.ipynb #602ec013
+# %% ../../nbs/cues/concepts.ipynb #72ae2448
 def _spread(rows: np.ndarray, sample: np.ndarray, aims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     "Ridge regression from the `sample`: its figures for all rows, and for each of the sample when that is left out."
     centre, scale = rows[sample].mean(0), 1 / (rows[sample].std(0) + 1e-6)
@@ -80,9 +80,11 @@ def _values(family: Family, logits: np.ndarray, rows: np.ndarray, sample: np.nda
     # A regression hedges towards the common answer, so the rare ones get the benefit of the doubt.
     lever = 1 / np.sqrt(np.bincount(said, minlength=logits.shape[1]).clip(len(said) / (2 * N_BINS)))
     codes, guessed = (spread * lever).argmax(1), (left_out * lever).argmax(1)
-    right, tried = (np.bincount(each, minlength=len(lever)) for each in (guessed[guessed == said], guessed))
+    borne_out = logits[np.arange(len(said)), guessed] >= family.floor
+    right, tried = (np.bincount(each, minlength=len(lever)) for each in (guessed[borne_out], guessed))
     codes[sample] = said
     shown = (right > N_FOLDS) & (2 * right >= tried)
+    shown &= not set(np.array(family.names)[shown[1:]]) <= set(UNSAID)  # By itself it tells no picture from another
     return pd.Series(pd.Categorical.from_codes(codes * shown[codes], [UNSEEN, *family.names]))
 
 

@@ -1,0 +1,129 @@
+"""Columns and words: what is found, what is not, and what changing the input shows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from fastai.torch_core import set_seed
+from helpers import audited, cohort_of, reviews, ward_table
+from hypothesis import given
+from hypothesis import strategies as st
+
+from ecsga_fastai.core.estimates import pooled
+from ecsga_fastai.core.evidence import Role, measure
+from ecsga_fastai.cues.columns import column_cue
+
+
+@given(st.integers(0, 10**6).map(np.random.default_rng))
+def test_the_pooled_difference_is_that_of_mantel_and_haenszel(rng):
+    outcome, has, strata = rng.random(90) < 0.4, rng.random(90) < 0.3, rng.integers(4, size=90)
+    top = bottom = 0
+    for stratum in range(4):
+        yes, no = (outcome[(strata == stratum) & (has == side)] for side in (True, False))
+        if len(yes) and len(no):
+            weight = len(yes) * len(no) / (len(yes) + len(no))
+            top, bottom = top + weight * (yes.mean() - no.mean()), bottom + weight
+    assert pooled(outcome, has, strata, np.arange(90)).value == pytest.approx(top / bottom)
+
+
+def test_a_large_class_does_not_pass_for_a_pull():
+    "The model errs at random within each class, and more in the rare one, which the cue marks."
+    rng, labels = np.random.default_rng(0), (np.arange(20_000) % 10 == 0).astype(int)
+    guesses, called = labels ^ (rng.random(20_000) < 0.2), labels ^ (rng.random(20_000) < 0.02 + 0.4 * labels)
+    found = measure(guesses, called, cohort_of(labels), "ab")
+    assert found.lean.value == pytest.approx(0.6, abs=0.03) and abs(found.pull.z) < 3
+
+
+def test_an_amount_that_rises_and_falls_is_cut_at_both_ends():
+    ages = pd.Series(np.random.default_rng(0).uniform(0, 90, 3000))
+    labels = ((ages < 15) | (ages > 65)).to_numpy(int)
+    assert (column_cue("age", "age", ages, cohort_of(labels), Role.PART).guesses == labels).mean() > 0.97
+
+
+def test_leaks_are_found_family_by_family_with_what_is_left():
+    table = ward_table()
+    ill = table["y"] == "ill"
+    table = table.assign(ward=ill.map({True: "A", False: "B"}), bill=900 * ill + np.arange(len(ill)) % 70)
+    found = audited(table.assign(autopsy=np.where(ill & (table.index % 3 == 0), "done", None)))
+    assert found.verdict == "shortcut" and {each.kind for each in found.shortcuts} == {"gives away"}
+    assert [set(each.removal.columns) for each in found.shortcuts] == [{"ward", "bill"}, {"autopsy"}]
+    # Two measurements, each a standard deviation apart, allow 76%.
+    assert 0.65 < found.shortcuts[1].evidence.left < 0.79
+
+
+def test_a_strong_column_is_no_leak_if_the_others_tell_as_much():
+    table = ward_table()
+    ill = (table["y"] == "ill").to_numpy()
+    signs = {f"sign {n}": ill ^ (np.random.default_rng(n).random(len(ill)) < 0.12) for n in range(14)}
+    assert audited(table.assign(smell=ill ^ (table.index % 40 == 0), **signs)).verdict == "none"
+
+
+def test_shuffling_a_column_that_the_model_goes_by_changes_half_its_answers():
+    table = ward_table()
+    changed, tried = audited(table.assign(ward=table["y"] + " ward")).shortcuts[0].evidence.flips["shuffled"]
+    assert changed / tried == pytest.approx(0.5, abs=0.1)
+
+
+def test_columns_of_noise_are_no_findings():
+    table = ward_table(600)
+    noise = pd.DataFrame(np.random.default_rng(1).integers(4, size=(600, 100))).add_prefix("noise ")
+    assert not [each for each in audited(table.join(noise.mask(noise == 0))).shortcuts if "noise" in each.view]
+
+
+@pytest.mark.parametrize(("word", "space"), [("zorp", " "), ("किताब", " "), ("酒店", "")])
+def test_a_one_sided_word_is_named_in_any_script_and_flips_answers(word, space):
+    table = reviews(space=space)
+    has = (table["y"] == "good") & (table.index % 5 < 2) | (table.index % 50 == 0)
+    middle = table["text"].str[:40] + f" {word} " + table["text"].str[40:]
+    first = audited(table.assign(text=middle.where(has, table["text"])), text=("text",)).shortcuts[0]
+    changed, tried = first.evidence.flips["put in"]
+    assert first.name == f'the word "{word}" (good)' and changed > 0.3 * tried and first.verdict == "unclear"
+
+
+@pytest.mark.parametrize("place", ["opening", "ending"])
+def test_boilerplate_gives_the_label_away(place):
+    table = reviews()
+    tagged = "OSLO (Agency) - " + table["text"] if place == "opening" else table["text"] + " (Agency)"
+    first = audited(table.assign(text=tagged.where(table["y"] == "good", table["text"])), text=("text",)).shortcuts[0]
+    assert first.view.startswith(f"{place}:") and "agency" in first.name and first.kind == "gives away"
+
+
+def test_one_field_alone_and_the_length_are_cues():
+    table = reviews()
+    pairs = table.assign(premise=reviews(seed=1)["text"])
+    assert "field:text" in [each.view for each in audited(pairs, text=("premise", "text")).shortcuts]
+    padded = table["text"] + np.where((table["y"] == "good") ^ (table.index % 5 == 0), " " + "z" * 99, "")
+    assert audited(table.assign(text=padded), text=("text",), against=("length",)).shortcuts[0].evidence.accuracy > 0.78
+
+
+def test_a_column_beside_the_texts_is_a_shortcut_and_a_restatement_is_not():
+    table = reviews()
+    shop = (table["y"] == "good") ^ (np.random.default_rng(2).random(len(table)) < 0.2)
+    table = table.assign(
+        text=table["text"] + shop.map({True: " a b", False: " c d"}), shop=shop, stars=table["y"] + "!"
+    )
+    found = audited(table, text=("text",))
+    assert (found.verdict, found.shortcuts[0].view) == ("shortcut", "shop") and "'stars' only restates" in found.summary
+    cells = found.shortcuts[0].table
+    assert sorted(cells["items"]) == sorted(pd.crosstab(table["y"], shop).to_numpy().ravel())
+
+
+def test_none_says_what_was_searched():
+    table = ward_table()
+    signs = {
+        f"sign {n}": (table["y"] == "ill") + np.random.default_rng(n).normal(0, 0.8, len(table)) for n in range(20)
+    }
+    found = audited(table.assign(**signs))
+    assert found.verdict == "none" and "22 input columns" in found.summary
+
+
+@pytest.mark.parametrize("rho", [0.7, 0.92, 1])
+def test_naming_a_finding_keeps_its_verdict(rho):
+    table = ward_table()
+    table["site"] = (table["y"] == "ill") ^ (np.random.default_rng(3).random(len(table)) > rho)
+    set_seed(0)
+    found = audited(table).shortcuts
+    assert found
+    for each in found:
+        set_seed(0)
+        again = audited(table, against=(each.view,))
+        assert (again.verdict, again.shortcuts[0].kind) == (each.verdict, each.kind)

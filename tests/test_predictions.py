@@ -1,0 +1,166 @@
+"""`audit_predictions`, `ecsga audit --predictions`, and what comes after training."""
+
+import io
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from fastai.learner import load_learner
+from helpers import learner, reviews, shortcut_data, ward_table, weights_of, write_images
+from PIL import Image
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import cross_val_predict
+from sklearn.utils.class_weight import compute_sample_weight
+
+from ecsga_fastai import audit_predictions, tensor_dls, write_report
+from ecsga_fastai.cli.main import main
+
+
+def held_out(n=1500):
+    rng = np.random.default_rng(0)
+    y = (rng.random(n) < 0.3).astype(int)
+    site = y ^ (rng.random(n) < 0.15)
+    x = np.c_[y + rng.normal(size=n), 3 * site + rng.normal(size=n)]
+    table = pd.DataFrame({"noise": rng.random(n), "site": np.array(["north", "south"])[site]})
+    table["y"] = np.array(["ill", "well"])[y]
+    table[["p_ill", "p_well"]] = cross_val_predict(LogisticRegression(), x, y, method="predict_proba")
+    return table.set_axis(rng.permutation(n) + 100), x
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda t: (t["y"].tolist(), t[["p_ill", "p_well"]].to_numpy(), t[["noise", "site"]]),
+        lambda t: (t["y"], t["p_well"].sample(frac=1), t[["noise", "site"]].sample(frac=1)),
+        lambda t: (t["y"].astype("category"), t[["p_well", "p_ill"]].rename(columns=lambda c: c[2:]), t["site"]),
+        lambda t: (
+            torch.tensor((t["y"] == "well").to_numpy(int)),
+            torch.tensor(t["p_well"].to_numpy()),
+            dict(t[["site"]]),
+        ),
+    ],
+)
+def test_the_site_is_found_and_its_weights_balance_the_cells_however_it_is_given(spell):
+    table, _ = held_out()
+    labels, probs, metadata = spell(table)
+    [first] = (found := audit_predictions(labels, probs, metadata=metadata)).shortcuts
+    assert (found.verdict, first.view) == ("shortcut", "site")
+    assert np.allclose(first.weights, compute_sample_weight("balanced", table["y"] + table["site"]), rtol=0.1)
+    right = ((table["p_well"] > 0.5) == (table["y"] == "well")).groupby([table["y"], table["site"]]).mean()
+    assert sorted(first.table["plain"]) == pytest.approx(sorted(right))
+
+
+def test_inputs_are_not_condemned_for_being_followed_and_texts_are_searched():
+    table, x = held_out()
+    found = audit_predictions(table["y"], table["p_well"], features=pd.DataFrame(x[:, :1], table.index, ["fever"]))
+    assert found.verdict != "shortcut"
+    texts = reviews(len(table))["text"] + np.where(table["site"] == "north", " zorp", "")
+    found = audit_predictions(table["y"].to_numpy(), table["p_well"].to_numpy(), texts=texts)
+    assert "zorp" in found.shortcuts[0].name and "<mark>zorp</mark>" in write_report(None, found, "r.html").read_text()
+
+
+def test_a_trained_learner_is_judged_on_its_validation_set_and_left_alone():
+    (x, y, _), (valid_x, valid_y, flags) = shortcut_data(600, rho=0.98), shortcut_data(800, rho=0.8, seed=1)
+    (learn := learner(x, y)).dls = tensor_dls((x, y), (valid_x, valid_y), bs=32)
+    learn.fit(2, 1e-2)
+    before, found = weights_of(learn.model), audit_predictions(learn, metadata={"site": (valid_y ^ flags).numpy()})
+    assert found.verdict == "shortcut" and torch.equal(found.scores.flags(), flags)
+    assert torch.equal(weights_of(learn.model), before) and write_report(learn.dls, found, "r.html").exists()
+    with pytest.raises(ValueError, match="no labelled validation set"):
+        audit_predictions(learner(x, y, valid=False))
+
+
+def test_predictions_on_training_items_get_a_warning():
+    from sklearn.ensemble import RandomForestClassifier
+
+    table, x = held_out(400)
+    with pytest.warns(UserWarning, match="made on training items"):
+        probs = RandomForestClassifier(random_state=0).fit(x, table["y"]).predict_proba(x)
+        audit_predictions(table["y"], probs, metadata=table[["site"]])
+
+
+@pytest.mark.parametrize(
+    ("cause", "change"),
+    [
+        ("softmax", lambda t: {"pred_probs": np.log(t[["p_ill", "p_well"]].to_numpy())}),
+        ("softmax", lambda t: {"pred_probs": t["p_well"].mask(t.index == 100)}),
+        ("not class names", lambda t: {"pred_probs": t["y"]}),
+        ("99 entries for 100", lambda t: {"pred_probs": t["p_well"].to_numpy()[1:]}),
+        ("3 columns", lambda t: {"pred_probs": np.full((100, 3), 1 / 3)}),
+        ("another index", lambda t: {"metadata": t[["site"]].reset_index(drop=True)}),
+        ("labels are missing", lambda t: {"labels": t["y"].mask(t.index == 100)}),
+        ("nothing to search", lambda t: {"metadata": None}),
+        ("path of each", lambda t: {"pictures": np.zeros((100, 8, 8))}),
+    ],
+)
+def test_mistakes_are_named(cause, change):
+    table = held_out(100)[0]
+    with pytest.raises((ValueError, TypeError), match=cause):
+        audit_predictions(
+            **{"labels": table["y"], "pred_probs": table["p_well"], "metadata": table["site"]} | change(table)
+        )
+
+
+@pytest.mark.parametrize("columns", [["p_ill"], ["p_well", "p_ill"], ["said"]])
+def test_a_table_of_predictions_on_the_command_line(columns, capsys):
+    table = held_out()[0]
+    table["said"] = np.where(table["p_ill"] > 0.5, "ill", "well")
+    table[["y", "site", "noise", *columns]].to_csv("t.csv", index=False)
+    args = ["audit", "t.csv", "--label", "y", "--out", "out", "--json", *(f"--predictions={name}" for name in columns)]
+    assert main([*args, "--fail-on", "shortcut"]) == 3
+    found = json.loads(capsys.readouterr().out)
+    assert [each["view"] for each in found["shortcuts"]] == ["site"] and len(pd.read_csv("out/weights.csv")) == 1500
+    assert found["held_out"]["plain"]["all items"] == pytest.approx((table["said"] == table["y"]).mean(), abs=1e-3)
+    assert main([*args, "--overwrite", "--ignore", "site", "--fail-on", "unclear"]) == 0
+
+
+def answers(*args):
+    assert main(["predict", "out", *args, "--overwrite"]) == 0
+    return pd.read_csv("predictions.csv")
+
+
+def test_predict_on_rows_and_texts(capsys):
+    for table, options in ((ward_table(300), []), (reviews(300), ["--text", "text"])):
+        table.to_csv("t.csv", index=False)
+        table.drop(columns="y").assign(id=1).iloc[::-1, ::-1].to_csv("new.csv", sep=";", index=False)
+        assert main(["train", "t.csv", "--label", "y", "--out", "out", "--overwrite", "--use", "plain", *options]) == 0
+        learn, said = load_learner("out/model.pkl"), answers("new.csv")
+        expected = learn.predict(table["text"].iloc[-1] if options else table.iloc[-1])[2]
+        assert np.allclose(said.filter(like="p_").iloc[0], expected, atol=1e-3)
+        assert (said["predicted"] == table["y"][::-1].to_numpy()).mean() > 0.7
+    Path("junk.pkl").write_text("junk")
+    for cause, args in {
+        "exists": "out new.csv",
+        "not a model": "junk.pkl new.csv --out x",
+        "no file": "out no --out x",
+    }.items():
+        assert main(["predict", *args.split()]) == 2 and cause in capsys.readouterr().err
+
+
+def test_a_picture_model_takes_any_form_and_goes_to_onnx(tmp_path):
+    import onnxruntime
+    from PIL import ImageOps
+
+    write_images(tmp_path / "pics", 12)
+    assert main(["train", "pics", "--out", "out", "--size", "32", "--epochs", "1"]) == 0
+    learn, path = load_learner("out/model.pkl"), Path("pics/class 0/0.png")
+    picture, expected = Image.open(io.BytesIO(path.read_bytes())), learn.predict(path)[2]
+    for item in (path.read_bytes(), picture, np.asarray(picture), np.asarray(picture) / 255):
+        assert torch.allclose(learn.predict(item)[2], expected, atol=1e-5)
+    Path("pics/class 0/broken.png").write_text("oops")
+    said = answers("pics").set_index("item")
+    assert (
+        np.allclose(said.filter(like="p_").loc["class 0/0.png"], expected, atol=1e-3) and said["skipped"].count() == 1
+    )
+
+    batch = {0: torch.export.Dim("items")}
+    torch.onnx.export(
+        learn.model.eval(), (torch.rand(2, 3, 32, 32),), "model.onnx", dynamic_shapes=[batch], dynamo=True
+    )
+    pixels = np.asarray(ImageOps.fit(picture.convert("RGB"), (32, 32), Image.BILINEAR), "float32") / 255
+    session = onnxruntime.InferenceSession("model.onnx")
+    [logits] = session.run(None, {session.get_inputs()[0].name: pixels.transpose(2, 0, 1)[None]})
+    assert torch.allclose(torch.tensor(logits[0]).softmax(0), expected, atol=1e-3)
