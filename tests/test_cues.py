@@ -74,7 +74,8 @@ def test_a_one_sided_word_is_named_in_any_script_and_flips_answers(word, space):
     table = reviews(space=space)
     has = (table["y"] == "good") & (table.index % 5 < 2) | (table.index % 50 == 0)
     middle = table["text"].str[:40] + f" {word} " + table["text"].str[40:]
-    first = audited(table.assign(text=middle.where(has, table["text"])), text=("text",)).shortcuts[0]
+    found = audited(table.assign(text=middle.where(has, table["text"])), text=("text",))
+    [first] = [each for each in found.shortcuts[:2] if each.view == f"words:{word}"]
     changed, tried = first.evidence.flips["put in"]
     assert first.name == f'the word "{word}" (good)' and changed > 0.3 * tried and first.verdict == "unclear"
 

@@ -58,7 +58,7 @@ class Figures:
     unseen: bool = True  # False if the model had been fitted on the items before they were held out
     overlaps: pd.DataFrame | None = None  # Of those cues that may be findings
 
-# %% ../../nbs/auto/decision.ipynb #ca185179
+# %% ../../nbs/auto/decision.ipynb #ce951899
 @dataclass(frozen=True)
 class Rules(Signs):
     "The thresholds of the decision, and the decision itself."
@@ -149,8 +149,12 @@ class Rules(Signs):
             return self._beside(found, n)
         if found.role is Role.TRACE:
             return self._trace(found, n)
+        if found.role is Role.CONCEPT:  # The user asked, so it is enough that it goes with the label
+            listed = self.misleads(found, n) or found.lean.value >= self.firm_lean
+            kind = GIVES_AWAY if self._is_one_sided(found) and not self.misleads(found, n) else MISLEADS
+            return Ruling("unclear", kind, "followed") if listed else None
         # If the model has nothing better to go by, training against a cue costs more than it brings.
-        spare = found.trial is not None and found.trial.gain >= found.trial.price
+        spare = found.trial is not None and found.trial.gain >= max(found.trial.price, 2 * found.trial.plain.error)
         if found.role in LOOKS:
             return Ruling("unclear", MISLEADS, "look") if self.stands_out(found, n) and spare else None
         if away := self._gives_away(found, model):
@@ -202,7 +206,8 @@ class Rules(Signs):
             one_sided = rulings[key].kind == MISLEADS and not all(
                 flagged for flagged, _ in found.flagged_by_class.values()
             )
-            return *rank(key)[:2], min(found.role.value, Role.PART.value), found.n_borderline, one_sided, rank(key)
+            role = found.role in LOOKS, min(found.role.value, Role.PART.value)
+            return *rank(key)[:2], *role, found.n_borderline, one_sided, rank(key)
 
         def same(a: str, b: str) -> bool:
             twins = (

@@ -44,7 +44,7 @@ _REASONS = {
     "named": "The data does not show that to be a shortcut, so we go by your word.",
 }
 
-# %% ../../nbs/auto/explain.ipynb #fc08091a
+# %% ../../nbs/auto/explain.ipynb #bbc2c72a
 def _cut(text: str, length: int) -> str:
     text = " ".join(text.split())
     return text if len(text) <= length else text[: length - 1] + "…"
@@ -113,7 +113,7 @@ def what_it_does(ruling: Ruling, found: Evidence, probed: bool) -> str:
         )
     pull = f"{100 * found.pull.value:.0f} points"
     follows = f" Where it does, {model} says '{name}' more often by {pull}, whatever the true class."
-    return points + follows * (ruling.reason != "named")
+    return points + follows * (found.pull.z >= RULES.min_z)
 
 
 def reason_in_words(ruling: Ruling) -> str:

@@ -34,7 +34,7 @@ from ..views.passes import model_digest
 MAX_TRIED = 3  # Cues of one kind that get a trial; each may cost a side fit
 MAX_FINDINGS = 8  # A longer list is not read
 
-# %% ../../nbs/auto/search.ipynb #9a146b83
+# %% ../../nbs/auto/search.ipynb #d35bba50
 def model_key(learn: Learner) -> bytes:
     "Equal only for the very model on which a recipe was tried."
     return model_digest(bare_model(learn.model))
@@ -168,7 +168,11 @@ class Search:
                 self._try_own(own, counted)
         self._try_looks()
         decision, suspects = RULES.decide(figures := self._figures()), []
-        for n, (key, ruling) in enumerate(list(decision.findings.items())[:MAX_FINDINGS]):
+        sure = [key for key, each in decision.findings.items() if each.verdict == "shortcut"]
+        new = [
+            key for key in decision.findings if known.cues[key].role is not Role.CONCEPT or not known.echoes(key, sure)
+        ]
+        for n, (key, ruling) in enumerate((key, decision.findings[key]) for key in new[:MAX_FINDINGS]):
             tried = ruling.kind != GIVES_AWAY and n < self._n_tried
             best = n == 0 and (insist or (tried and ruling.verdict == "shortcut"))
             suspects.append(known.suspect(key, ruling, decision.joined[key], tried, best))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CORRECTION', 'SMOOTHING', 'GradientAlignmentCallback']
 
-# %% ../../nbs/callback/alignment.ipynb #5e9028b9
+# %% ../../nbs/callback/alignment.ipynb #d2e31e6a
 from typing import Any
 
 from torch import Tensor
@@ -18,7 +18,10 @@ from ..core.checks import check_range
 from ..core.scores import TAU, BiasScores
 from ..networks.copies import is_pretrained
 
-CORRECTION, SMOOTHING = 0.6, 0.1  # The weights do the rest of the correcting; with all of both, the shortcut turns over
+CORRECTION, SMOOTHING = (
+    0.7,
+    0.05,
+)  # The weights do the rest of the correcting; with all of both, the shortcut turns over
 
 # %% ../../nbs/callback/alignment.ipynb #925e9baf
 class GradientAlignmentCallback(FlagsCallback):

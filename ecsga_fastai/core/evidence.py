@@ -18,7 +18,7 @@ from .estimates import Estimate, centred, pooled
 from .splits import Cohort
 from .trial import Trial
 
-# %% ../../nbs/core/evidence.ipynb #22d1846d
+# %% ../../nbs/core/evidence.ipynb #cd891b0d
 class Role(Enum):
     "How a cue stands to the task."
 
@@ -26,11 +26,12 @@ class Role(Enum):
     ARTEFACT = 1  # In the input, but left there by how it was gathered, such as a column's gaps
     TRACE = 2  # What a source leaves on its pictures: a stamp, a file format
     BOILERPLATE = 3  # The same words at a fixed place
-    PART = 4  # A part of the input that has a name, and may well be the task: a column, a word, a concept
-    LOOK = 5  # A property of the whole picture, such as its redness
-    VIEW = 6  # A blurred look at all of the input
-    FACTOR = 7  # A look that has no name
-    OWN = 8  # What the model's own peers learn first
+    CONCEPT = 4  # A place, a style or a thing that the user had us look for
+    PART = 5  # A part of the input that has a name, and may well be the task: a column, a word
+    LOOK = 6  # A property of the whole item, such as its redness or its length
+    VIEW = 7  # A blurred look at all of the input
+    FACTOR = 8  # A look that has no name
+    OWN = 9  # What the model's own peers learn first
 
 
 class Side(NamedTuple):

@@ -22,7 +22,7 @@ from .values import N_BINS, SHOWN
 CLEAR = 3  # Standard errors that a place must clear, since chance takes some of thousands of places that far
 NO_MARK = "no mark"
 
-# %% ../../nbs/cues/marks.ipynb #41d04e02
+# %% ../../nbs/cues/marks.ipynb #8fd5de79
 def _standing_out(x: np.ndarray, inside: np.ndarray) -> np.ndarray:
     "For each place: how far beyond `CLEAR` the items `inside` differ both from zero and from the others."
     n, m = max(inside.sum(), 1), max((~inside).sum(), 1)
@@ -40,7 +40,7 @@ def _window(found: np.ndarray) -> tuple[slice, slice] | None:
     sides = np.maximum(np.array(found.shape) // 4, 2) | 1
     inner, outer = (uniform_filter(found**2, each, mode="constant") * each.prod() for each in (sides, 2 * sides + 1))
     alone = inner - (outer - inner) / SHOWN
-    if alone.max() < CLEAR**2:
+    if alone.max() < max(CLEAR**2, SHOWN * np.square(found).sum()):
         return None
     best = np.argwhere(alone >= 0.99 * alone.max())
     (top, left), (down, across) = best[np.square(best - best.mean(0)).sum(1).argmin()], sides // 2

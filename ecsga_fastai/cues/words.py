@@ -56,7 +56,7 @@ def _ends(text: str, place: str) -> str:
     "Enough of `text` to hold its window."
     return text[:1000] if PLACES[place] > 0 else text[-1000:]
 
-# %% ../../nbs/cues/words.ipynb #b38186e6
+# %% ../../nbs/cues/words.ipynb #21b308db
 class Words:
     "The cues in a set of texts."
 
@@ -121,9 +121,11 @@ class Words:
                 break
             family.append(int(gains.argmax()))
             has = np.maximum(has, present[:, family[-1]].toarray().ravel())
-        # A word that is hardly ever found without the family has nothing more to say.
-        free &= has @ present < PLACED * counts
-        return family
+        # A word that is hardly ever found without the family has nothing more to say, unless it is its twin.
+        shared = has @ present
+        twins = np.flatnonzero(free & (shared >= PLACED * np.maximum(counts, has.sum())))
+        free &= shared < PLACED * counts
+        return list(dict.fromkeys([*family, *twins]))[:N_BINS]
 
     def _stands_at(self, word: str, place: str) -> bool:
         rows = np.flatnonzero(self.has([word]))
@@ -149,7 +151,7 @@ class Words:
 
     def length(self) -> Cue:
         "How many characters a text has."
-        return column_cue("length", "the length of the text", self._lengths, self.cohort, Role.PART)
+        return column_cue("length", "the length of the text", self._lengths, self.cohort, Role.LOOK)
 
     def field(self, n: int) -> Cue:
         "What a probe makes of the field at position `n` alone."

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Read', 'Backbone', 'TfIdfLinear', 'Tokens', 'Fields', 'EachField', 'Compared', 'MeanPooled', 'ReadRows']
 
-# %% ../../nbs/defaults/encoders.ipynb #69dc487c
+# %% ../../nbs/defaults/encoders.ipynb #232eae2e
 import math
 import re
 import unicodedata
@@ -16,10 +16,11 @@ import numpy as np
 import pandas as pd
 import torch
 import torch.nn.functional as F
+from fastai.torch_core import TensorBase
 from fasttransform import InplaceTransform, Transform
 from torch import Tensor, nn
 
-# %% ../../nbs/defaults/encoders.ipynb #40df9736
+# %% ../../nbs/defaults/encoders.ipynb #19bf6f4f
 class Read(Transform):
     "A fastai transform that passes an input of one of `types` through `read`."
 
@@ -58,7 +59,7 @@ class Backbone(nn.Module):
         return super().train(False)
 
     def forward(self, x: Tensor) -> Tensor:
-        x, options = x.as_subclass(Tensor), dict(self.options)
+        x, options = x.as_subclass(Tensor) if isinstance(x, TensorBase) else x, dict(self.options)
         x = x if self.mix is None else F.conv2d(x, self.mix)
         x = ((x - self.mean) / self.std).contiguous(memory_format=torch.channels_last)
         if self.n_patches:
