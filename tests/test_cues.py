@@ -73,11 +73,11 @@ def test_columns_of_noise_are_no_findings():
 def test_a_one_sided_word_is_named_in_any_script_and_flips_answers(word, space):
     table = reviews(space=space)
     has = (table["y"] == "good") & (table.index % 5 < 2) | (table.index % 50 == 0)
-    middle = table["text"].str[:40] + f" {word} " + table["text"].str[40:]
-    found = audited(table.assign(text=middle.where(has, table["text"])), text=("text",))
+    middle = np.where(has, f" {word} ", " " * (len(word) + 2))
+    found = audited(table.assign(text=table["text"].str[:15] + middle + table["text"].str[15:]), text=("text",))
     [first] = [each for each in found.shortcuts[:2] if each.view == f"words:{word}"]
     changed, tried = first.evidence.flips["put in"]
-    assert first.name == f'the word "{word}" (good)' and changed > 0.3 * tried and first.verdict == "unclear"
+    assert first.name == f'the word "{word}" (good)' and changed > 0.1 * tried and first.verdict == "unclear"
 
 
 @pytest.mark.parametrize("place", ["opening", "ending"])

@@ -93,7 +93,7 @@ def test_every_kind_of_learner_can_be_shown(make, tmp_path):
     interp = BiasInterpretation(case.learn.dls, torch.tensor(case.ids) / 52)
     shown = interp.show_samples(2)
     if make is vision_case:
-        reds = [ax.images[0].get_array()[0, 0, 0] for ax in shown.axes if ax.images]
+        reds = [ax.images[0].get_array()[112, 112, 0] for ax in shown.axes if ax.images]
         ids = [sorted(i for i in case.ids if i % 3 == c) for c in range(3)]
         assert reds == [i for row in ids for i in row[:2] + [j for j in row[::-1][:2] if j / 52 >= 0.8]]
     elif "text" in shown:
@@ -152,7 +152,7 @@ def test_a_hostile_column_stays_text_in_the_name_the_command_and_the_notebook(op
     text = opened("out/report.html")
     assert f"takes a shortcut: it goes by the column '{HOSTILE}'" in text and f"--against '{HOSTILE}'" in text
     html = audit(learner(x, y), 2, against=pd.Series(site, name=HOSTILE))._repr_html_()
-    assert "&lt;script&gt;" in html and "<script" not in html and "<img" not in html
+    assert "&lt;img" in html and "<script" not in html and "<img" not in html
 
 
 def test_usual_items_are_ranked_where_their_scores_are_all_zero():

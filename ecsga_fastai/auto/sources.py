@@ -31,7 +31,7 @@ from ..networks.passes import Task
 
 _TITLES = {"texture": "the texture or style", "words": "single words", OWN: "what the model learns first"}
 
-# %% ../../nbs/auto/sources.ipynb #c41b6791
+# %% ../../nbs/auto/sources.ipynb #46bc66a5
 class Sources:
     "The cues of some items."
 
@@ -133,6 +133,8 @@ class Sources:
             return [partial(self.view, next(key for key, each in self._functions.items() if each is part))]
         if isinstance(part, str) and part not in self._table and part not in self._beside:
             return [self._by_key(part)]
+        if not hasattr(part, "__len__"):
+            raise TypeError(f"`against` takes a name or one value an item, not {part!r}.")
         makers: list[Callable[[], Cue]] = []
         known = isinstance(part, str) and part in self._beside
         for name, values in [(part, self._beside[part])] if known else self.reading.values([part], "against"):

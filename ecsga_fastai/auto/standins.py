@@ -141,7 +141,7 @@ class ProbeStandIn:
         guide = replace(scores, probs=torch.from_numpy(aims), valid=None)
         return Attempt(Guided(scores, guide), self._preds(logits), called)
 
-# %% ../../nbs/auto/standins.ipynb #ba30b777
+# %% ../../nbs/auto/standins.ipynb #f21d1a62
 MIN_SIDE_STEPS = 100  # Adam has hardly started before this
 MAX_SIDE_ITEMS = 50_000  # A shortcut shows in this many
 QUICK = 3  # A quick attempt takes one usual item in so many, and keeps that many for each flagged one
@@ -170,12 +170,15 @@ class CopyStandIn:
     def _halves(self, recipe: Recipe, size: int, flags: np.ndarray | None = None) -> tuple[Predictions, Learner]:
         "Each item as seen by the copy that did not train on it; and the copy that did not see the first half."
         half, kept, read = self.cohort.folds(2, flags) == 0, self.cohort.share(size, flags), []
+        # Half the items make half the steps. Where those are few, plain copies would miss what the real fit learns.
+        few = self.n_epoch * kept.sum() < MIN_SIDE_STEPS * batch_size(self.cloner.task.train.dl)
+        n_epoch = self.n_epoch * (1 + (recipe is PLAIN and bool(few)))
         for number, part in enumerate((half, ~half), 1):
             title, cbs = f"Trying {recipe.title} on half {number} of 2", [ReweightCallback()] * (recipe is PLAIN)
             with kept_rng():
                 set_seed(self.cohort.seed + number)
                 with self.cloner.clone(title, *cbs, only=torch.from_numpy(part & kept)) as clone:
-                    recipe.train(clone, self.n_epoch, self.cloner.rate(self.lr))
+                    recipe.train(clone, n_epoch, self.cloner.rate(self.lr))
                     read.append(self._read(clone, np.flatnonzero(~part)))
         return _joined(*read), clone
 

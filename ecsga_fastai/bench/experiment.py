@@ -76,7 +76,7 @@ class Plan:
             runs += [replace(start, scorer=name, scoring=scoring) for name in self.scorers if setup.has_bias]
         return list(dict.fromkeys(runs))
 
-# %% ../../nbs/bench/experiment.ipynb #52858edc
+# %% ../../nbs/bench/experiment.ipynb #a5dbad94
 def _score(trial: Trial, name: str) -> dict[str, Any]:
     training, n_epoch = SCORERS[name][0], cast(int, trial.run.scoring)
     if name == "ecs":
@@ -95,7 +95,7 @@ def _train(trial: Trial, name: str) -> tuple[dict[str, Any], float]:
     figures = trial.figures(learn)
     found = {"last": figures[trial.case.figure], "worst": figures.get("worst_group", figures.get("worst_class"))}
     found |= {"best": max([*curve, found["last"]]), "curve": [round(x, 4) for x in curve]} if trial.case.watched else {}
-    found |= {key: figures[key] for key in ("accuracy", "groups", "dp", "eqodd") if key in figures}
+    found |= {key: figures[key] for key in ("usual", "groups", "dp", "eqodd") if key in figures}
     if "gamma" in METHODS[name].settings:
         found["default_gamma"] = default_gamma(int(trial.data.train.y.max()) + 1)
     return found, end

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LABELS', 'METHODS', 'Method']
 
-# %% ../../nbs/bench/methods.ipynb #084c7b47
+# %% ../../nbs/bench/methods.ipynb #14ff3cbc
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,14 +18,15 @@ from fastai.learner import Learner
 from torch import nn
 
 from ..auto.clones import Cloner
-from ..auto.debias import debias
+from ..auto.debias import audit, debias
+from ..auto.training import Aligned, Corrected
 from ..batches.loaders import halve
 from .discovery import moved_verdicts
 from .trial import Trial
-from ..callback.alignment import GradientAlignmentCallback
+from ..callback.alignment import CORRECTION, SMOOTHING, GradientAlignmentCallback
 from ..callback.balanced import BalancedCallback
 from ..core.groups import group_accuracy, group_codes
-from ..core.scores import TAU
+from ..core.scores import TAU, BiasScores
 from ..core.splits import deal_folds
 from ..methods.biascon import BiasConCallback
 from ..methods.debian import DebiANCallback
@@ -51,7 +52,7 @@ from ..networks.features import read_features
 from ..networks.heads import find_head
 from ..networks.passes import clean_preds, inspect_learner
 
-# %% ../../nbs/bench/methods.ipynb #dcb5b809
+# %% ../../nbs/bench/methods.ipynb #17d7e77f
 def _brief(trial: Trial) -> Learner:
     "The reference model of JTT, EIIL and PGI: one plain epoch."
     return trial.once("brief", lambda: plain_copy(trial.learner(), 1))
@@ -124,6 +125,24 @@ def _debias(trial: Trial, told: bool = False) -> Learner:
     return learn
 
 
+def _by_hand(trial: Trial) -> Learner:
+    "With the options that a pretrained model gets by itself; a head on stored features does not count as one."
+    scores = trial.note_precision(trial.scores())
+    return trial.fit(GradientAlignmentCallback(scores, correction=CORRECTION, smoothing=SMOOTHING))
+
+
+def _on_finding(train: Callable[[Trial, BiasScores], Learner]) -> Callable[[Trial], Learner]:
+    def found(trial: Trial) -> BiasScores:
+        return audit(trial.learner(), cast(int, trial.run.epochs)).scores
+
+    return lambda trial: train(trial, trial.once(("finding", trial.run.epochs), partial(found, trial)))
+
+
+def _recipe(kind: type, trial: Trial, scores: BiasScores) -> Learner:
+    kind(scores).train(learn := trial.learner(), trial.run.epochs, None)
+    return learn
+
+
 def _linear(head: nn.Module) -> nn.Module:
     "A head on frozen features, cut down to one layer. Any other model stays as it is."
     if not (isinstance(head, nn.Sequential) and isinstance(head[0], nn.BatchNorm1d)):
@@ -189,7 +208,11 @@ METHODS = {
     "ecs+erew": Method("ECS+ERew", lambda trial: trial.fit(ERewCallback(trial.scores())), settings=_SCORED),
     "ecs+poe": Method("ECS+PoE", lambda trial: trial.fit(PoECallback(trial.scores())), settings=_SCORED),
     "ecs+ga": Method("ECS+GA", _flagged(GradientAlignmentCallback), settings=_FLAGGED),
-    "xrm": Method("XRM+GroupDRO", _xrm),
+    "xrm": Method("Our XRM+GroupDRO", _xrm),
+    "by-hand": Method("Two callbacks", _by_hand, settings=_SCORED),
+    "finding+ga": Method("Finding+GA", _on_finding(lambda trial, scores: trial.fit(GradientAlignmentCallback(scores)))),
+    "aligned": Method("Finding+`Aligned`", _on_finding(partial(_recipe, Aligned))),
+    "corrected": Method("Finding+`Corrected`", _on_finding(partial(_recipe, Corrected))),
     "debias": Method("`debias`", _debias),
     "rebias": Method("REBIAS", _rebias, "kind of bias"),
     "rew": Method("Rew", _flagged(RewCallback, true=True), LABELS, ("gamma",)),
@@ -198,5 +221,5 @@ METHODS = {
     "ga": Method("GA", _flagged(GradientAlignmentCallback, true=True), LABELS, ("gamma",)),
     "groupdro": Method("GroupDRO", lambda trial: trial.fit(GroupDROCallback(trial.data.train.bias)), LABELS),
     "dfr": Method("DFR", _dfr, LABELS),
-    "against": Method("`debias`, true groups", partial(_debias, told=True), LABELS),
+    "against": Method("`debias`, told the groups", partial(_debias, told=True), LABELS),
 }

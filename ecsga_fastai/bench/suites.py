@@ -24,7 +24,7 @@ from .remedies import render_remedies, run_remedies
 from .results import Results
 from .tables import render
 
-# %% ../../nbs/bench/suites.ipynb #87803ff1
+# %% ../../nbs/bench/suites.ipynb #b8555cd6
 def _cases(*tables: str) -> list[str]:
     return [name for name, case in CASES.items() if case.table in tables]
 
@@ -32,11 +32,12 @@ def _cases(*tables: str) -> list[str]:
 _SEEDS, _SLOW = range(3), ["birds-learner"]
 _FEATURES = [name for name in _cases(REAL, CONTROLS) if name not in _SLOW]
 _UNSEEN = [name for name in CASES if name.startswith(("cancer", "clusters", "stamp", "two-cues"))]
+_ON_CUTS = ["against", "by-hand", "finding+ga", "aligned", "corrected"]
 _SAFETY = ["vanilla", "ecs+ga", "debias"]
 SUITES = {
     "real": [
         Plan(_FEATURES, ["vanilla", "debias"], seeds=_SEEDS),
-        Plan([name for name in _FEATURES if name in _cases(REAL)], ["against"], seeds=_SEEDS),
+        Plan([name for name in _FEATURES if name in _cases(REAL)], _ON_CUTS, seeds=_SEEDS),
         Plan(_SLOW, ["debias"]),
     ],
     "rivals": [Plan(_FEATURES, ["balanced", "jtt", "xrm"], seeds=_SEEDS)],

@@ -54,7 +54,7 @@ def _budget(data: dict[str, Any]) -> str:
     sizes += [f"a rate of {data['lr']:g}"] if data["lr"] else []
     return ", ".join([setup.model.name, f"batches of {data['bs']}", *sizes, *filter(None, [data["note"]])])
 
-# %% ../../nbs/bench/tables.ipynb #af67af93
+# %% ../../nbs/bench/tables.ipynb #d9ab4a55
 def _method_row(data: dict[str, Any], settings: dict[str, Any], runs: pd.DataFrame) -> dict[str, Any]:
     method, swept = METHODS[settings["method"]], [f"{key} {settings[key]:g}" for key in SWEPT if settings[key]]
     row = {
@@ -99,6 +99,10 @@ def _about_debias(runs: pd.DataFrame) -> dict[str, str]:
     return row
 
 
+def _usual(runs: pd.DataFrame) -> str:
+    return f" [{100 * runs['usual'].mean():.1f}]" if "usual" in runs and runs["usual"].notna().all() else ""
+
+
 def _overview(name: str, parts: list[tuple[dict[str, Any], pd.DataFrame]]) -> list[str]:
     "One row a case and budget, and one column a method."
     table, titles = [], {}
@@ -111,10 +115,11 @@ def _overview(name: str, parts: list[tuple[dict[str, Any], pd.DataFrame]]) -> li
                 )
                 few = f" ({len(part)} of {row['Seeds']} seeds)" * (len(part) < runs["seed"].nunique())
                 titles[title] = list(METHODS).index(each["method"])
-                row[title] = f"{100 * part['last'].mean():.1f} / {100 * part['worst'].mean():.1f}{few}"
+                row[title] = f"{100 * part['last'].mean():.1f} / {100 * part['worst'].mean():.1f}{_usual(part)}{few}"
             table.append(row | _about_debias(runs))
     columns = ["Case", "Epochs", "Seeds", *sorted(titles, key=titles.__getitem__)]
     about = "In per cent, at the last epoch: the mean over (class, attribute) groups / the worst group."
+    about += " In brackets is the price: ordinary accuracy, with the groups as common as they are in training."
     return [f"### {name}", about, markdown([dict.fromkeys(columns, "") | row for row in table])] if table else []
 
 

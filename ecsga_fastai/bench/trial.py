@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['T', 'judge', 'Trial']
 
-# %% ../../nbs/bench/trial.ipynb #c8d10ca3
+# %% ../../nbs/bench/trial.ipynb #8e950f4c
 import time
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
+import pandas as pd
 from fastai.callback.core import Callback
 from fastai.data.load import DataLoader
 from fastai.learner import Learner
@@ -44,7 +45,7 @@ class _Judge(ValidationMetric):
     def compute(self, idx: Tensor, preds: Tensor, labels: Tensor) -> float:
         return judge(preds, labels, self._bias[idx])[self.name]
 
-# %% ../../nbs/bench/trial.ipynb #ce329fc5
+# %% ../../nbs/bench/trial.ipynb #28040af3
 T = TypeVar("T")
 
 
@@ -93,7 +94,12 @@ class Trial:
     def figures(self, learn: Learner) -> dict[str, Any]:
         "How the trained `learn` does on the test set."
         preds = learn.get_preds(dl=learn.dls.loaders[-1], act=lambda logits: logits)[0]
-        return judge(preds.argmax(1), self.data.test.y, self.data.test.bias)
+        train, test = self.data.train, self.data.test
+        figures = judge(preds.argmax(1), test.y, test.bias)
+        if self.case.table and self.case.has_bias and test.bias.ndim == 1:
+            right = pd.Series((preds.argmax(1) == test.y).numpy()).groupby([test.y.numpy(), test.bias.numpy()]).mean()
+            figures["usual"] = float(right.reindex(zip(train.y.tolist(), train.bias.tolist())).mean())
+        return figures
 
     def note_precision(self, scores: BiasScores) -> BiasScores:
         "Record how well `scores` find the true exceptions, where there are some."
