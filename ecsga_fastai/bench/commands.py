@@ -42,7 +42,7 @@ stored = numpy.load("features.npz")
 cleanlab.Datalab({"y": stored["y"].tolist()}, label_name="y").find_issues(features=stored["x"])
 """
 
-# %% ../../nbs/bench/commands.ipynb #fc00f089
+# %% ../../nbs/bench/commands.ipynb #e66fc0dd
 def timed(folder: Path, *words: str, cache: str = "cache") -> tuple[float, float]:
     "The seconds and the peak megabytes of Python with these arguments. Memory is NaN where the system does not tell."
     settings = os.environ | {"OMP_NUM_THREADS": "2", "ECSGA_CACHE": str(folder / cache)}
@@ -76,6 +76,8 @@ def audit_race(data_dir: Path) -> list[dict[str, Any]]:
             folder, cache = Path(scratch), f"cache {turn}"
             jobs = {"The floor": timed(folder, "-c", _FLOOR)}
             jobs |= {f"`ecsga audit`, {which}": _audit(folder, "photos", cache=cache) for which in ("first", "second")}
+            if turn == 0 and find_spec("sentencepiece"):
+                jobs["The second with `--concepts`, once"] = _audit(folder, "photos", "--concepts", cache=cache)
             jobs["`ecsga --help`"] = timed(folder, "-m", "ecsga_fastai", "--help")
             if find_spec("cleanlab"):
                 jobs["cleanlab's Datalab, given the features"] = timed(folder, "-c", _DATALAB)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Lines', 'RACES', 'take_turns', 'ratio', 'state_bytes', 'run_races']
 
-# %% ../../nbs/bench/speed.ipynb #f1cfa8cd
+# %% ../../nbs/bench/speed.ipynb #f704234d
 import time
 from collections.abc import Callable
 from dataclasses import asdict
@@ -14,13 +14,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from fastai.callback.core import Callback
 from fastai.learner import Learner
 from PIL import Image
+from scipy.special import expit
 from torch import Tensor, nn
 
 from ..auto.debias import debias
+from ..auto.predictions import audit_predictions
 from . import commands, models
 from .baselines import Script, one_by_one, sliced
 from .results import Results, Run, hardware, markdown
@@ -57,9 +60,18 @@ def _quietly(learn: Learner, train: Callable[[Learner], Any]) -> Any:
     with learn.no_bar(), learn.no_logging():
         return train(learn)
 
-# %% ../../nbs/bench/speed.ipynb #447c3e65
+# %% ../../nbs/bench/speed.ipynb #dbcfb5d1
 def _picture(pixels: np.ndarray, i: int) -> Image.Image:
     return Image.fromarray(pixels[i])
+
+
+class _Two(nn.Module):
+    def __init__(self) -> None:
+        super().__init__()
+        self.first, self.second = mlp(), mlp()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.first(x) + self.second(x)
 
 
 def _callbacks(data_dir: Path) -> Lines:
@@ -78,15 +90,29 @@ def _callbacks(data_dir: Path) -> Lines:
         for _ in range(3):
             epoch(each)
 
-    stages: list[tuple[str, Any, Any]] = [
-        ("Scoring", PeerPickingCallback, Script.scoring_epoch),
-        ("Gradient alignment", partial(GradientAlignmentCallback, flags), Script.alignment_epoch),
+    def bare(model: Callable[[], nn.Module], valid: Any) -> None:
+        learn = Learner(tensor_dls(floats[0], valid), model(), nn.CrossEntropyLoss(), fused_adam)
+        _quietly(learn, lambda learn: learn.fit(3, 1e-3))
+
+    # Scoring trains two models, and shows them all items after each epoch.
+    stages: list[tuple[str, Any, Any, Any]] = [
+        ("Scoring", PeerPickingCallback, Script.scoring_epoch, partial(bare, _Two, list(map(torch.cat, zip(*floats))))),
+        (
+            "Gradient alignment",
+            partial(GradientAlignmentCallback, flags),
+            Script.alignment_epoch,
+            partial(bare, mlp, floats[1]),
+        ),
     ]
-    for title, make, epoch in stages:
+    for title, make, epoch, learner in stages:
         jobs = {"ours": partial(ours, make), "floor": partial(script, [sliced(*pair) for pair in floats], True, epoch)}
-        seconds = take_turns(jobs, 5)  # type: ignore[arg-type]
+        seconds = take_turns(jobs | {"learner": learner}, 5)  # type: ignore[arg-type]
         slow = take_turns({"ours": jobs["ours"], "usual": partial(script, usual, False, epoch)}, 1, False)
-        figures = {"Seconds": f"{np.median(seconds['ours']):.1f}", "÷ bare loop": ratio(seconds, "ours", "floor")}
+        figures = {
+            "Seconds": f"{np.median(seconds['ours']):.1f}",
+            "÷ `Learner`": ratio(seconds, "ours", "learner"),
+            "÷ bare loop": ratio(seconds, "ours", "floor"),
+        }
         lines.append({"Three epochs": title} | figures | {"÷ conventional script": ratio(slow, "ours", "usual")})
     return lines
 
@@ -111,6 +137,24 @@ def _frozen(data_dir: Path) -> Lines:
             }
         )
     return lines
+
+
+def _predictions(data_dir: Path) -> Lines:
+    "Ten columns of categories and ten of amounts, one of which misleads."
+    rng, n = np.random.default_rng(0), 1_000_000
+    y = rng.integers(2, size=n)
+    site = y ^ (rng.random(n) < 0.2)
+    probs = expit(2 * (y + site - 1) + rng.normal(0, 2, n))
+    columns = {f"kind {i}": np.array(list("abcdefgh"))[rng.integers(8, size=n) if i else site] for i in range(10)}
+    table = pd.DataFrame(columns | {f"amount {i}": rng.normal(size=n).round(2) for i in range(10)})
+    right = pd.Series((probs > 0.5) == y)
+    jobs: dict[str, Callable[[], Any]] = {
+        "ours": lambda: audit_predictions(y, probs, metadata=table),
+        "pandas": lambda: [right.groupby([y, table[name]]).mean() for name in table],
+    }
+    seconds = take_turns(jobs, 1, False)
+    figures = {"Seconds": f"{seconds['ours'][0]:.0f}", "÷ a `groupby` for each": ratio(seconds, "ours", "pandas")}
+    return [{"`audit_predictions`": "A million, with 20 columns"} | figures]
 
 
 def state_bytes(cb: Any) -> int:
@@ -146,7 +190,7 @@ def _state(data_dir: Path) -> Lines:
 
 
 RACES: dict[str, dict[str, Callable[[Path], Lines]]] = {
-    "speed": {"audit": commands.audit_race, "frozen": _frozen, "callbacks": _callbacks},
+    "speed": {"audit": commands.audit_race, "frozen": _frozen, "callbacks": _callbacks, "predictions": _predictions},
     "scaling": {"growth": commands.growth, "state": _state},
 }
 
