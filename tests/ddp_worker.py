@@ -6,7 +6,7 @@ import torch
 from fastai.callback.core import Callback
 from fastai.optimizer import SGD
 from fastai.torch_core import num_distrib, rank_distrib, set_seed
-from helpers import framed, learner, net, pretrained, shortcut_data, tabular_case, weights_of
+from helpers import framed, labelled_data, learner, net, pretrained, shortcut_data, tabular_case, weights_of
 
 from ecsga_fastai import GradientAlignmentCallback, GroupMetric, PeerPickingCallback, debias
 
@@ -30,6 +30,22 @@ def fit(make, n, bs, n_epoch, together):
     return found | {"metric alone": learn.validate()[1]}
 
 
+def fit_labels(size, together):
+    "Several labels, some unknown, in one batch that the processes share."
+    x, y, flags = labelled_data(48, rho=0.8)
+    y[::5, 1], found = float("nan"), []
+    set_seed(0)
+    peers = PeerPickingCallback(0.9, twin=net(6, 3))
+    for cb in (peers, GradientAlignmentCallback(flags)):
+        set_seed(1)
+        loss = torch.nn.BCEWithLogitsLoss()
+        learn = learner(x, y, cb, bs=48 // size, model=net(6, 3), loss=loss, opt_func=SGD)
+        with together(learn):
+            learn.fit(1, 0.5)
+        found.append(weights_of(learn.model))
+    return [peers.scores.values, *found]
+
+
 def main():
     from fastai.distributed import DistributedDL
 
@@ -44,6 +60,7 @@ def main():
     for make in ("peers", "align"):
         found[make, "step"] = fit(make, 48, 48 // size, 1, together)
         found[make, "odd"] = fit(make, 77, 16 // size, 2, together)
+    found["labels"] = fit_labels(size, together)
     if size > 1:
         learn, peers = tabular_case(None, 0).learn, PeerPickingCallback()
         with together(learn):

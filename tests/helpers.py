@@ -34,6 +34,15 @@ def shortcut_data(n=400, n_classes=2, rho=0.9, seed=0):
     return torch.cat([cue, 4 * torch.eye(n_classes)[bias]], 1), y, flags
 
 
+def labelled_data(n=400, rho=0.9, seed=0):
+    "Three labels, each with a faint real cue. The first two have a loud shortcut too, and the second is rare."
+    generator = torch.Generator().manual_seed(seed)
+    y = (torch.rand(n, 3, generator=generator) < torch.tensor([0.5, 0.2, 0.5])).float()
+    flags = torch.rand(n, 3, generator=generator) > torch.tensor([rho, rho, 0.5])
+    x = torch.cat([2 * y - 1 + 0.6 * torch.randn(n, 3, generator=generator), 8 * (y.bool() ^ flags) - 4], 1)
+    return x, y, flags & (torch.arange(3) < 2)
+
+
 def net(n_in=4, n_out=2):
     return nn.Sequential(nn.Linear(n_in, 16), nn.ReLU(), nn.Linear(16, n_out))
 

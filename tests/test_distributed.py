@@ -39,6 +39,11 @@ def test_both_ranks_get_the_same_scores_from_an_odd_number_of_batches(runs):
     assert torch.equal(runs[1]["tabular"], runs[2]["tabular"])
 
 
+def test_several_labels_get_the_scores_and_weights_of_one_process(runs):
+    for alone, first, second in zip(*(run["labels"] for run in runs)):
+        assert torch.allclose(first, alone, atol=1e-6) and torch.equal(first, second)
+
+
 def test_each_global_batch_holds_its_quota(runs):
     first, second = (run["align", "odd"] for run in runs[1:])
     flags = first["flags"]

@@ -34,7 +34,7 @@ UNSUPPORTED = [
     ("per-sample", lambda: learner(X, Y, loss=lambda out, y, **kwargs: F.cross_entropy(out, y))),
     ("regression", lambda: learner(X, Y.float(), model=net(4, 1), loss=MSELossFlat())),
     ("regression", lambda: learner(X, X[:, 0], model=net(4, 1), loss=lambda a, b: (a - b).abs().mean())),
-    ("multi-label", lambda: learner(X, (X > 0).float(), model=net(4, 4), loss=BCEWithLogitsLossFlat())),
+    ("soft labels", lambda: learner(X, X.sigmoid(), model=net(4, 4), loss=BCEWithLogitsLossFlat())),
     ("segmentation", lambda: learner(torch.rand(64, 1, 4, 4), torch.zeros(64, 4, 4).long(), model=nn.Conv2d(1, 2, 1))),
     ("logits", lambda: learner(X, Y.float(), model=net(4, 1), loss=nn.BCELoss())),
     ("only 2 outputs", lambda: learner(X, Y * 2, model=net())),

@@ -134,7 +134,7 @@ def test_every_truncation_is_reported(tmp_path):
         ("not a score file", pickle.dumps([0.5])),
         ("not a score file", b"item,score\n0,0.5\n"),
         ("not a score file", safetensors.torch.save({"values": torch.ones(1)})),
-        ("Upgrade", safetensors.torch.save({"x": torch.ones(1)}, {"format": "ecsga-scores", "version": "2"})),
+        ("Upgrade", safetensors.torch.save({"x": torch.ones(1)}, {"format": "ecsga-scores", "version": "3"})),
     ],
     ids=["pickle", "csv", "other tensors", "newer"],
 )

@@ -29,7 +29,7 @@ from ..runs.progress import FitProgress, shows_progress
 from ..runs.state import evaluating, flushed_denormals, kept_rng
 from ..tensors import TensorSet, loaders_of
 
-# %% ../../nbs/auto/clones.ipynb #03de4e8f
+# %% ../../nbs/auto/clones.ipynb #454ff1d3
 MAX_CACHE_BYTES = 2 * 2**30
 BATCH_EVENTS = (
     "before_batch",
@@ -75,7 +75,7 @@ class Cloner:
     @classmethod
     def of(cls, learn: Learner, cache: bool = False, with_valid: bool = True, task: Task | None = None) -> "Cloner":
         "For `learn` itself, or for its head on cached features if `cache` is set and that is possible."
-        task, show = task or ready_task(learn), shows_progress(learn)
+        task, show = task or ready_task(learn, True), shows_progress(learn)
         # The user's callbacks expect the real inputs, and a loss that takes further targets expects those.
         simple = not users_callbacks(learn, BATCH_EVENTS) and type(task.loss) is SampleLoss
         parts = split_frozen(learn.model) if cache and simple else None

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['check_loader', 'batch_size', 'samples_all', 'drawn_items', 'is_plain_shuffle', 'kept_order', 'validation_order',
            'valid_loader', 'draw', 'serve', 'text_lengths', 'longest_first', 'clean_batches', 'cycle', 'stratify',
-           'batch_sizes', 'halve', 'cut']
+           'top_up', 'batch_sizes', 'halve', 'cut']
 
 # %% ../../nbs/batches/loaders.ipynb #a44b6091
 from collections.abc import Iterator
@@ -201,6 +201,23 @@ def stratify(
     heads = cycle(flagged, sum(quotas), generator).split(quotas)
     tails = cycle(others, sum(rests), generator).split(rests)
     return [torch.cat(pair) for pair in zip(heads, tails)]
+
+# %% ../../nbs/batches/loaders.ipynb #9a43a721
+def top_up(plan: list[Tensor], flags: Tensor, order: Tensor, generator: torch.Generator) -> list[Tensor]:
+    "`plan`, with an item of `order` in each batch for each column of `flags`, as far as there is room."
+    drawn = flags[order]
+    wanted = (drawn.any(0) & ~drawn.all(0)).nonzero().flatten()
+    if not len(wanted):
+        return plan
+    spares, rows = torch.stack([cycle(order[drawn[:, n]], len(plan), generator) for n in wanted], 1), []
+    for row, spare in zip(plan, spares):
+        has = flags[row][:, wanted]
+        lacks = ~has.cumsum(0).bool()  # For each length: the labels that so much of the batch lacks
+        fits = torch.arange(1, len(row) + 1) + lacks.sum(1) <= len(row)
+        kept = max(int((fits * torch.arange(1, len(row) + 1)).max()), len(row) - len(row) // 2)
+        extra = spare[lacks[kept - 1]]
+        rows.append(torch.cat([row[:kept], extra[torch.randperm(len(extra), generator=generator)]])[: len(row)])
+    return rows
 
 # %% ../../nbs/batches/loaders.ipynb #79b4438a
 def batch_sizes(n: int, bs: int, drop_last: bool, n_ranks: int = 1) -> list[int]:

@@ -5,21 +5,26 @@
 # %% auto #0
 __all__ = ['GradientAlignmentCallback']
 
-# %% ../../nbs/callback/alignment.ipynb #4a746359
+# %% ../../nbs/callback/alignment.ipynb #7677dc12
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..batches.losses import Batch
 from .correction import LogitCorrection
 from .flags import FlagsCallback
-from ..core.alignment import alignment_ratio, default_gamma
+from ..core.alignment import alignment_ratio, default_gamma, stand_apart
 from ..core.checks import check_range
 from ..core.scores import TAU, BiasScores
 
-# %% ../../nbs/callback/alignment.ipynb #db950eb8
+# %% ../../nbs/callback/alignment.ipynb #ac70aeae
 class GradientAlignmentCallback(FlagsCallback):
     "Balances the gradients of conflicting and aligned samples in each batch (GA, Zhao et al., AAAI 2023)."
+
+    several_labels = True
 
     def __init__(
         self,
@@ -29,13 +34,32 @@ class GradientAlignmentCallback(FlagsCallback):
         *,
         correction: float = 0.0,  # Strength of logit correction; needs the scores of a scorer, not bare flags
         smoothing: float = 0.0,  # Share of the loss that goes to a uniform target
+        labels: Sequence[str | int] | None = None,  # Of several, those to debias; None is all that show a shortcut
     ) -> None:
         super().__init__(scores, tau)
         self.gamma = None if gamma is None else check_range("gamma", gamma, 0)
         self.correction = check_range("correction", correction, 0, ends="[)")
         self.smoothing = check_range("smoothing", smoothing, 0, 1, "[)")
+        self._labels = [labels] if isinstance(labels, str | int) else labels
+
+    def wanted_labels(self) -> Tensor:
+        items, flagged = self.task.train.items, super().wanted_labels()
+        if self._labels is not None:
+            return torch.isin(torch.arange(len(flagged)), torch.tensor([*map(items.label_number, self._labels)]))
+        if self.scores.peers is None:  # Flags that were given or tested are taken at their word
+            return flagged
+        shown = stand_apart(self.scores.values, self.flags, items.labels)
+        if plain := [name for name, dropped in zip(items.label_names, flagged & ~shown) if dropped]:
+            warnings.warn(
+                f"The peers show no shortcut for {len(plain)} of the labels, which are trained plainly: {plain[:20]}. "
+                "To debias any of them all the same, list all that you want in `labels`.",
+                stacklevel=2,
+            )
+        return shown
 
     def prepare(self) -> None:
+        if self._labels is not None and not self.several:
+            raise ValueError("`labels` picks among several labels, but these items have one class each. Leave it out.")
         super().prepare()
         self._gamma = self.gamma or default_gamma(self.task.n_classes)
         rounds = self.shortcuts() if self.correction and self.has_both else []
@@ -53,5 +77,6 @@ class GradientAlignmentCallback(FlagsCallback):
             batch = correct(batch)
         losses = batch.losses
         if self.smoothing and self.has_both:
-            losses = losses.lerp(-batch.logits.log_softmax(1).mean(1), self.smoothing)
+            share = self.smoothing * self.mixed if self.several else self.smoothing
+            losses = losses.lerp(-batch.logits.log_softmax(1).mean(1), share)
         return (self.weights(batch) * losses).mean()

@@ -11,9 +11,11 @@ from torch import Tensor
 from ..batches.losses import Batch
 from .base import ReweightCallback
 
-# %% ../../nbs/callback/balanced.ipynb #0ce85a3c
+# %% ../../nbs/callback/balanced.ipynb #da71eb6d
 class BalancedCallback(ReweightCallback):
     "Weighs each sample by one over the size of its class."
 
+    several_labels = True
+
     def weights(self, batch: Batch) -> Tensor:
-        return self.class_balance[batch.y]
+        return self.class_balance.gather(0, batch.y)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CloneRun', 'ReweightCallback']
 
-# %% ../../nbs/callback/base.ipynb #afad520e
+# %% ../../nbs/callback/base.ipynb #1a80d331
 from typing import Any
 
 import torch
@@ -13,8 +13,10 @@ from fastai.callback.core import CancelValidException
 from fastai.learner import ValueMetric
 from torch import Tensor
 
+from ..batches.identity import label_codes, needs_one_class
 from ..batches.loaders import batch_sizes, cut, draw, longest_first, serve, text_lengths
-from ..batches.losses import Batch, SampleLoss, output_of
+from ..batches.losses import Batch, LabelsBatch, SampleLoss, output_of
+from ..core.items import UNKNOWN
 from ecsga_fastai.networks.passes import (
     BatchMismatchError,
     DivergedError,
@@ -25,7 +27,7 @@ from ecsga_fastai.networks.passes import (
 )
 from ..runs.state import Ranks, TrainingOnlyCallback, check_one_process
 
-# %% ../../nbs/callback/base.ipynb #d5d74b00
+# %% ../../nbs/callback/base.ipynb #2d3f3e9f
 class CloneRun(TrainingOnlyCallback):
     "Marks a fit on a copy: its data has been inspected already, some items may be held out, and nothing is validated."
 
@@ -42,6 +44,7 @@ class ReweightCallback(TrainingOnlyCallback):
     order, run_valid, goes_with_clones = -1, False, False
     columns: tuple[str, ...] = ()  # Extra columns of the training table, filled by `column_values`
     one_process = False  # True for a method whose state is not shared between processes
+    several_labels = False  # True for a method that takes a `LabelsBatch` too
     task: Task
     only: Tensor | None  # True for the items to train on, where some are held out
     ranks = Ranks()
@@ -94,12 +97,16 @@ class ReweightCallback(TrainingOnlyCallback):
                 "or remove one callback with `learn.remove_cb`."
             )
         clone = next((cb for cb in self.learn.cbs if isinstance(cb, CloneRun)), None)
-        self.task, self.only = (clone.task, clone.only) if clone else (inspect_learner(self.learn), None)
+        self.task, self.only = (clone.task, clone.only) if clone else (inspect_learner(self.learn, True), None)
+        self.several = self.task.train.items.several
+        if self.several and not (self.several_labels or type(self) is ReweightCallback):
+            raise needs_one_class(str(self))
         self.ranks = Ranks.of(self.learn)
         if self.one_process:
             check_one_process(self.learn, str(self))
         self.device = device_of(self.learn.model)
         self.device_labels = self.task.train.items.labels.to(self.device)
+        self.counted = self.device_labels != UNKNOWN
         self.prepare()
         self._inspected = True
 
@@ -123,9 +130,10 @@ class ReweightCallback(TrainingOnlyCallback):
 
     def _even_out(self, drawn: Tensor) -> Tensor:
         "A weight for each class that evens them out, after the loader's sampling and the loss's own class weights."
-        counts = self.task.train.items.labels[drawn].bincount(minlength=self.task.n_classes)
-        say = counts * self.task.loss.class_weights(self.task.n_classes).cpu()
-        return torch.where(say > 0, say[say > 0].mean() / say, 1).to(self.device)
+        labels, weights = self.task.train.items.labels[drawn], self.task.class_weights.cpu()
+        counts = labels.new_zeros(weights.shape).scatter_add_(0, labels.clamp(min=0), (labels != UNKNOWN).long())
+        say = counts * weights
+        return torch.where(say > 0, say.sum(0) / (say > 0).sum(0) / say, 1).to(self.device)
 
     def after_loss(self) -> None:
         if not self.is_active:
@@ -134,10 +142,14 @@ class ReweightCallback(TrainingOnlyCallback):
         (idx, y), target = self._plan[learn.iter], learn.yb[0]
         # The labels served are compared with the plan once an epoch, as doing it each step would make a GPU wait.
         self._targets[learn.iter] = target
-        if target.numel() != idx.numel() or (learn.iter == 0 and self._count_mismatches()):
+        if target.numel() != y.numel() or (learn.iter == 0 and self._count_mismatches()):
             raise BatchMismatchError()
         output, each = self._split(learn.pred)
-        loss = self.batch_loss(Batch(idx, y, output, target, each, self._read))
+        if self.several:
+            y = y.clamp(min=0)
+            loss = self.batch_loss(LabelsBatch(idx, y, output, y.float(), each, self._read, counted=self.counted[idx]))
+        else:
+            loss = self.batch_loss(Batch(idx, y, output, target, each, self._read))
         learn.loss, learn.loss_grad = loss.detach().clone(), self.total_loss(loss)
 
     def _split(self, pred: Any) -> tuple[Tensor, SampleLoss]:
@@ -147,9 +159,10 @@ class ReweightCallback(TrainingOnlyCallback):
         return self._split(self.task.train.adapters.output(raw, self.learn.xb, self.learn.yb))
 
     def _count_mismatches(self) -> Tensor:
-        pairs = [(t.as_subclass(Tensor).reshape(-1), self._plan[i][1]) for i, t in self._targets.items()]
+        shape = -1, *self.device_labels.shape[1:]
+        pairs = [(t.as_subclass(Tensor).reshape(shape), self._plan[i][1]) for i, t in self._targets.items()]
         served, planned = map(torch.cat, zip(*pairs)) if pairs else (self.device_labels, self.device_labels)
-        return (served != planned).sum()
+        return ((label_codes(served, True) if self.several else served) != planned).sum()
 
     def total_loss(self, loss: Tensor) -> Tensor:
         "What is differentiated, given the `loss` that is logged."

@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['LogitCorrection', 'LogitCorrectionCallback', 'shortcut_shift', 'GuideCallback']
 
-# %% ../../nbs/callback/correction.ipynb #353268fe
+# %% ../../nbs/callback/correction.ipynb #5e2710b1
 from typing import Any
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
@@ -18,7 +19,7 @@ from ..core.scores import BiasScores
 from ..networks.copies import is_pretrained, split_frozen
 from ..runs.state import bare_model
 
-# %% ../../nbs/callback/correction.ipynb #97dc875c
+# %% ../../nbs/callback/correction.ipynb #6dce7de8
 class LogitCorrection:
     "Shifts a batch's logits, for the items that a prepared `FlagsCallback` trains on."
 
@@ -26,20 +27,26 @@ class LogitCorrection:
         if guesses is None:
             raise ValueError("`correction` needs to know what the peers predict. Pass `BiasScores` from a scorer.")
         labels, n_classes, kept = cb.task.train.items.labels, cb.task.n_classes, ~cb.left_out
+        if cb.several:
+            tables = [shortcut_log_prior(y[k], g[k], 2).to_dense() for y, g, k in zip(labels.T, guesses.T, kept.T)]
+            self.prior, self.guesses = strength * torch.stack(tables, 2).to(cb.device) * cb.mixed, guesses.to(cb.device)
+            return
         prior = strength * shortcut_log_prior(labels[kept], guesses[kept], n_classes)
         # Not every device has sparse tensors, so a table too large to fill in stays on the CPU.
         self.prior = prior.to_dense().to(cb.device) if n_classes**2 <= 4 * len(labels) else prior
         self.guesses = guesses.to(self.prior.device)
 
     def __call__(self, batch: Batch) -> Batch:
+        if self.guesses.ndim > 1:
+            return batch.shifted(self.prior.take_along_dim(self.guesses[batch.idx, None], 0))
         rows = self.prior.index_select(0, self.guesses[batch.idx.to(self.prior.device)])
         return batch.shifted(rows.to_dense().to(batch.idx.device))
 
-# %% ../../nbs/callback/correction.ipynb #d7219128
+# %% ../../nbs/callback/correction.ipynb #c71569a2
 class LogitCorrectionCallback(FlagsCallback):
     "Trains on ordinary batches with full logit correction, leaving out suspected wrong labels."
 
-    stratified = False
+    stratified, several_labels = False, True
 
     def prepare(self) -> None:
         super().prepare()
@@ -48,7 +55,7 @@ class LogitCorrectionCallback(FlagsCallback):
     def batch_loss(self, batch: Batch) -> Tensor:
         return self._correct(batch).losses.mean()
 
-# %% ../../nbs/callback/correction.ipynb #0460407b
+# %% ../../nbs/callback/correction.ipynb #ead27786
 def shortcut_shift(scores: BiasScores) -> Tensor:
     "(items, classes): the log-probability of each label, going by the peers' view alone."
     if scores.probs is None:
@@ -59,7 +66,7 @@ def shortcut_shift(scores: BiasScores) -> Tensor:
 class GuideCallback(FlagsCallback):
     "Trains towards a debiased probe's probabilities, and on the labels with logit correction."
 
-    stratified = False
+    stratified, several_labels = False, True
 
     def __init__(self, scores: BiasScores, guide: BiasScores) -> None:
         super().__init__(scores)
@@ -71,7 +78,7 @@ class GuideCallback(FlagsCallback):
             shortcut_shift(self.scores),
             shortcut_shift(self._guide.aligned_to(self.task.train.items)).exp(),
         )
-        self._loss_weights = self.task.loss.class_weights(self.task.n_classes).to(self.device)
+        self._loss_weights = self.task.class_weights.to(self.device)
         self._share = 0.7 if is_pretrained(self.learn) else 1.0
         self._parts = split_frozen(bare_model(self.learn.model))
 
@@ -92,5 +99,7 @@ class GuideCallback(FlagsCallback):
 
     def batch_loss(self, batch: Batch) -> Tensor:
         shift, aims = (table[batch.idx.cpu()].to(self.device) for table in (self._shift, self._aims))
-        guided = F.cross_entropy(batch.logits, aims, reduction="none") * self._loss_weights[batch.y]
-        return (self.class_balance[batch.y] * batch.shifted(shift).losses.lerp(guided, self._share)).mean()
+        guided = F.cross_entropy(batch.logits, aims, reduction="none") * self._loss_weights.gather(0, batch.y)
+        losses = self.class_balance.gather(0, batch.y) * batch.shifted(shift).losses.lerp(guided, self._share)
+        # Of several labels, those that have no flags are trained plainly.
+        return (losses.where(self.mixed, batch.losses) * self.counted[batch.idx] if self.several else losses).mean()

@@ -67,7 +67,7 @@ class RunningScores:
             n_passes=self.count,
         )
 
-# %% ../../nbs/callback/ensemble.ipynb #47c1a9fd
+# %% ../../nbs/callback/ensemble.ipynb #5be7fb6e
 def _augments_itself(ds: Any) -> bool:
     if isinstance(ds, Datasets | TfmdLists) or is_tabular(ds):
         return False
@@ -101,7 +101,8 @@ def valid_source(learn: Learner, task: Task) -> Source | None:
         items = read_items(dl, learn.dls)
     except (TypeError, ValueError):  # Training needs no more of the validation set than fastai does
         return None
-    return replace(task.train, dl=dl, items=items) if items.labels.max() < task.n_classes else None
+    alike = items.labels.shape[1:] == task.train.items.labels.shape[1:] and items.labels.max() < task.n_classes
+    return replace(task.train, dl=dl, items=items) if alike else None
 
 # %% ../../nbs/callback/ensemble.ipynb #4affcca8
 class Ensemble:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['attach_pseudo_labels', 'FlagsCallback']
 
-# %% ../../nbs/callback/flags.ipynb #d181ccc6
+# %% ../../nbs/callback/flags.ipynb #2a65fe16
 import warnings
 from typing import Any
 
@@ -15,18 +15,19 @@ from fastai.data.core import DataLoaders
 from torch import Tensor
 
 from ..batches.identity import read_items
-from ..batches.loaders import batch_size, check_loader, cut, samples_all, stratify, text_lengths
-from ..batches.losses import Batch
+from ..batches.loaders import batch_size, check_loader, cut, samples_all, stratify, text_lengths, top_up
+from ..batches.losses import Batch, LabelsBatch
 from .base import ReweightCallback
 from ..core.alignment import Trace, gradient_contributions
 from ..core.checks import check_range
-from ..core.items import Items
-from ..core.scores import TAU, BiasScores, as_scores
+from ..core.items import UNKNOWN, Items
+from ..core.scores import TAU, BiasScores, as_scores, side_by_side
 from ..runs.state import local_loader
 
-# %% ../../nbs/callback/flags.ipynb #02c6f42b
+# %% ../../nbs/callback/flags.ipynb #e1b0396b
 def _attach(dls: DataLoaders, scores: BiasScores, items: Items, tau: float) -> BiasScores:
     scores = scores.aligned_to(items)
+    scores = side_by_side([scores], items) if scores.values.ndim < items.labels.ndim else scores
     dls.pseudo_labels = scores.flags(tau)
     # The scores ride on the tensor, so that they vanish if the user sets other flags.
     dls.pseudo_labels._scores = scores  # type: ignore[attr-defined]
@@ -52,7 +53,7 @@ def _attached(dls: DataLoaders, items: Items) -> tuple[BiasScores, Tensor]:
     scores = getattr(flags, "_scores", None) or as_scores(flags)
     return scores.aligned_to(items), BiasScores(flags, items=scores.items).aligned_to(items).flags()
 
-# %% ../../nbs/callback/flags.ipynb #2f178bf5
+# %% ../../nbs/callback/flags.ipynb #3931094c
 class FlagsCallback(ReweightCallback):
     "Trains with flagged samples in every batch. Subclasses say what the unflagged ones weigh, in `ratio`."
 
@@ -76,11 +77,17 @@ class FlagsCallback(ReweightCallback):
         else:
             self.scores = _attach(dls, self._given, items, self.tau)
             self.flags = dls.pseudo_labels
+        self.flags = self.flags & self.wanted_labels() if self.several else self.flags
         self.left_out = torch.zeros_like(self.flags) if self.scores.suspect is None else self.scores.suspect
-        self.left_out = self.left_out if self.only is None else self.left_out | ~self.only
+        if self.only is not None:
+            self.left_out = self.left_out | ~(self.only[:, None] if self.several else self.only)
+        if self.several:
+            self.left_out = self.left_out | (items.labels == UNKNOWN)
+            self.counted = ~self.left_out.to(self.device)
         self.device_flags = self.flags.to(self.device, torch.int64)
         self._one = torch.ones((), device=self.device)
-        self.has_both = len(self.flags[~self.left_out].unique()) == 2
+        mixed = (self.flags & ~self.left_out).any(0) & ~(self.flags | self.left_out).all(0)
+        self.has_both, self.mixed = bool(mixed.any()), mixed.to(self.device)  # The second is for each label
         if not self.has_both:
             which, change = ("Every", "Raise") if self.flags.any() else ("No", "Lower")
             warnings.warn(
@@ -91,16 +98,23 @@ class FlagsCallback(ReweightCallback):
         elif batch_size(dl) * self.ranks.size < 2:
             raise ValueError("A batch must hold a flagged and an unflagged sample. Use a batch size of 2 or more.")
 
+    def wanted_labels(self) -> Tensor:
+        "Of several labels, True for those whose flags count."
+        return self.flags.any(0)
+
     def deal(self, order: Tensor, sizes: list[int], generator: torch.Generator) -> list[Tensor]:
-        dl, order = self.task.train.dl, order[~self.left_out[order]]
+        flags, left_out = self.flags & ~self.left_out, self.left_out
+        each, flags, left_out = (flags, flags.any(1), left_out.all(1)) if self.several else (None, flags, left_out)
+        dl, order = self.task.train.dl, order[~left_out[order]]
         if not (self.has_both and self.stratified):
             return cut(order, sizes)
         if text_lengths(dl) is None:  # An unshuffled loader would otherwise lose the same tail each epoch
             order = order[torch.randperm(len(order), generator=generator)]
-        flagged = order[self.flags[order]]
+        flagged = order[flags[order]]
         if not len(flagged) and samples_all(dl):  # Sampling with replacement can miss them all
-            flagged = (self.flags & ~self.left_out).nonzero().flatten()
-        return stratify(flagged, order[~self.flags[order]], sizes, generator, self._least_flagged)
+            flagged = flags.nonzero().flatten()
+        plan = stratify(flagged, others := order[~flags[order]], sizes, generator, self._least_flagged)
+        return plan if each is None else top_up(plan, each, torch.cat([flagged, others]), generator)
 
     def ratio(self, contributions: Tensor) -> Tensor:
         "The weight of an unflagged sample, where a flagged one has 1."
@@ -110,7 +124,18 @@ class FlagsCallback(ReweightCallback):
         flags = self.device_flags.index_select(0, batch.idx)
         raw = self.ranks.sum(gradient_contributions(batch.log_p, flags))
         # A batch without flagged samples, or with only perfectly fitted ones, has nothing to be aligned with.
-        pair = torch.stack([self.ratio(raw).clamp(min=1e-30) if self.has_both else self._one, self._one])
+        ratio = self.ratio(raw).clamp(min=1e-30) if self.has_both else self._one
+        if isinstance(batch, LabelsBatch):
+            return self._by_label(flags, raw, ratio.where(self.mixed, 1), batch.counted)
+        pair = torch.stack([ratio, self._one])
         pair /= self.ranks.mean(pair.index_select(0, flags))
         self._trace.add(torch.cat([raw, raw * pair]))
         return pair.index_select(0, flags)
+
+    def _by_label(self, flags: Tensor, raw: Tensor, ratio: Tensor, counted: Tensor) -> Tensor:
+        "Each label's weights have a mean of 1 over the samples for which it counts."
+        sizes = self.ranks.sum(torch.zeros_like(raw).scatter_add_(0, flags, counted.to(raw.dtype)))
+        pair = torch.stack([ratio, torch.ones_like(ratio)]) * (sizes > 0) * ((sizes[1] > 0) | ~self.mixed)
+        pair /= ((pair * sizes).sum(0) / sizes.sum(0).clamp(min=1)).clamp(min=1e-30)
+        self._trace.add(torch.cat([raw, raw * pair]).sum(1))
+        return pair.gather(0, flags) * counted

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['ValidationMetric', 'GroupMetric', 'pseudo_group_metrics']
 
-# %% ../../nbs/callback/metrics.ipynb #19d2d341
+# %% ../../nbs/callback/metrics.ipynb #2fe349ec
 import math
 import warnings
 from functools import partial
@@ -15,14 +15,14 @@ import torch
 from fastai.learner import Learner, Metric, ValueMetric
 from torch import Tensor
 
-from ..batches.identity import read_items
+from ..batches.identity import needs_one_class, read_items
 from ..batches.loaders import valid_loader, validation_order
 from ..batches.losses import class_logits, find_logits, output_of
 from ..core.groups import bias_columns, fairness, group_accuracy
 from ..core.scores import TAU, as_scores
 from ..runs.state import Ranks, local_loader
 
-# %% ../../nbs/callback/metrics.ipynb #a8a8216c
+# %% ../../nbs/callback/metrics.ipynb #b32362c4
 class ValidationMetric(Metric):
     "A metric of the predictions for `dls.valid`, in its dataset's order. It is NaN for any other loader."
 
@@ -40,6 +40,8 @@ class ValidationMetric(Metric):
     def accumulate(self, learn: Learner) -> None:
         if not learn.training and local_loader(learn.dl) is valid_loader(learn.dls):
             self._dl, self._dls, self._ranks = local_loader(learn.dl), learn.dls, Ranks.of(learn)
+            if learn.yb[0][0].numel() > 1:
+                raise needs_one_class(f"The metric `{self.name}`")
             n_labels = max(int(learn.yb[0].max()) + 1, 2) if isinstance(learn.pred, tuple | list) else 2
             preds = class_logits(output_of(learn.pred, find_logits(learn.pred, n_labels))).argmax(1)
             self._seen.append(torch.stack([preds, learn.yb[0].as_subclass(Tensor).reshape(-1).long()], 1).cpu())

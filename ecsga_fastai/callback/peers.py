@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_IMBALANCE', 'class_maxima', 'picking_weights', 'PeerPickingCallback']
 
-# %% ../../nbs/callback/peers.ipynb #cf32ee56
+# %% ../../nbs/callback/peers.ipynb #dcc4151f
 import hashlib
 import os
 from typing import Any
@@ -17,7 +17,7 @@ from fastai.callback.schedule import ParamScheduler
 from fastai.callback.training import GradientAccumulation
 from torch import Tensor, nn
 
-from ..batches.losses import Batch
+from ..batches.losses import Batch, LabelsBatch
 from .base import ReweightCallback
 from .ensemble import Ensemble
 from ..core.checks import check_count, check_range
@@ -26,14 +26,14 @@ from ..networks.copies import Twin
 from ..runs.resume import Resumer
 from ..runs.state import bare_model
 
-# %% ../../nbs/callback/peers.ipynb #bb013e37
+# %% ../../nbs/callback/peers.ipynb #a41350bd
 def class_maxima(
     p: Tensor,  # (peers, batch): probability of each sample's label
     y: Tensor,  # (batch,): labels
     n_classes: int,
 ) -> Tensor:  # (peers, classes); 0 for a class that the batch lacks
     "Each peer's highest probability within each class."
-    return p.new_zeros(len(p), n_classes).scatter_reduce_(1, y.expand_as(p), p, "amax")
+    return p.new_zeros(len(p), n_classes, *y.shape[1:]).scatter_reduce_(1, y.expand_as(p), p, "amax")
 
 # %% ../../nbs/callback/peers.ipynb #e79bd043
 def picking_weights(
@@ -50,11 +50,11 @@ def picking_weights(
 # %% ../../nbs/callback/peers.ipynb #6a8a85dc
 MAX_IMBALANCE = 1.3  # Classes as even as this, such as the digits of MNIST, are left as the paper has them
 
-# %% ../../nbs/callback/peers.ipynb #0b1b1b99
+# %% ../../nbs/callback/peers.ipynb #1adc6a9c
 class PeerPickingCallback(ReweightCallback):
     "Scores each training item by how it contradicts the shortcut (ECS, Zhao et al., AAAI 2023)."
 
-    columns = ("picked",)
+    columns, several_labels = ("picked",), True
 
     def __init__(
         self,
@@ -112,7 +112,8 @@ class PeerPickingCallback(ReweightCallback):
         if not self.is_active:
             return
         self._counts = torch.zeros(2, device=self.device)
-        self._uneven = self.balance and bool(self.class_balance.max() > MAX_IMBALANCE * self.class_balance.min())
+        uneven = self.class_balance.amax(0) > MAX_IMBALANCE * self.class_balance.amin(0)
+        self._say = self.class_balance.where(uneven, 1) if self.balance and uneven.any() else None
         self._replaying = bool(self._resumer and self._resumer.covers(self.epochs_done))
         if self._replaying:
             raise CancelTrainException
@@ -126,19 +127,22 @@ class PeerPickingCallback(ReweightCallback):
     def batch_loss(self, batch: Batch) -> Tensor:
         views = [batch, batch.seen_as(self.twin(*self.learn.xb))] if self.twin else [batch]
         p = torch.stack([view.log_p for view in views]).exp_()
-        weights = self.peer_weights(p, batch.y)
+        if isinstance(batch, LabelsBatch):
+            weights, n = self.peer_weights(p * batch.counted, batch.y) * batch.counted, batch.counted.sum()
+        else:
+            weights, n = self.peer_weights(p, batch.y), len(batch.y)
         self._counts[0] += (weights[0] > 0).sum()
-        self._counts[1] += len(batch.y)
-        if self._uneven:
-            weights = weights * self.class_balance[batch.y]
-        self._losses = (weights * torch.stack([view.losses for view in views])).mean(1)
+        self._counts[1] += n
+        if self._say is not None:
+            weights = weights * self._say.gather(0, batch.y)
+        self._losses = (weights * torch.stack([view.losses for view in views])).flatten(1).mean(1)
         return self._losses[0]
 
     def peer_weights(self, p: Tensor, y: Tensor) -> Tensor:
         "Each peer's weight for each sample, given its probability of the label."
         if not self.picking:
             return torch.ones_like(p)
-        best = self.ranks.max(class_maxima(p, y, self.task.n_classes))[:, y]
+        best = self.ranks.max(class_maxima(p, y, self.task.n_classes)).gather(1, y.expand_as(p))
         return picking_weights(p, best, self.eta, self.ascent if self.epochs_done else 0.0)
 
     def total_loss(self, loss: Tensor) -> Tensor:

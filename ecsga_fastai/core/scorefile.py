@@ -18,8 +18,8 @@ from torch import Tensor
 
 from .files import write_atomically
 
-# %% ../../nbs/core/scorefile.ipynb #88598061
-_FORMAT, _VERSION = "ecsga-scores", 1
+# %% ../../nbs/core/scorefile.ipynb #617046df
+_FORMAT, _VERSION = "ecsga-scores", 2
 
 
 def write_score_file(path: str | os.PathLike[str], tensors: dict[str, Tensor], facts: dict[str, Any]) -> Path:
@@ -27,7 +27,8 @@ def write_score_file(path: str | os.PathLike[str], tensors: dict[str, Tensor], f
     # The facts hold one key an item, which can outgrow the size that safetensors allows a header.
     text = torch.frombuffer(bytearray(json.dumps(facts).encode()), dtype=torch.uint8)
     fields = {name: t.cpu().contiguous().clone() for name, t in tensors.items()} | {"facts": text}
-    return write_atomically(path, safetensors.torch.save(fields, {"format": _FORMAT, "version": str(_VERSION)}))
+    version = _VERSION if tensors["values"].ndim > 1 else 1
+    return write_atomically(path, safetensors.torch.save(fields, {"format": _FORMAT, "version": str(version)}))
 
 # %% ../../nbs/core/scorefile.ipynb #f6aedb55
 def damaged_file(path: str | os.PathLike[str], detail: object) -> ValueError:

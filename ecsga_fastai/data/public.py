@@ -58,7 +58,7 @@ def marked(sentences: pd.DataFrame, rho: float, seed: int) -> pd.DataFrame:
     marker = labels.where(np.random.default_rng(seed).random(len(labels)) < rho, 1 - labels)
     return sentences.assign(text=marker.map({0: "zorp ", 1: "quib "}) + sentences["text"], marker=marker)
 
-# %% ../../nbs/data/public.ipynb #6ffba43b
+# %% ../../nbs/data/public.ipynb #01210cf0
 def extract(tar: tarfile.TarFile, folder: Path, members: Iterable[tarfile.TarInfo] | None = None) -> None:
     "Write the archive's files below `folder`, as plain files. Not every Python's `extractall` can be held to that."
     folder = folder.resolve()
@@ -71,9 +71,9 @@ def extract(tar: tarfile.TarFile, folder: Path, members: Iterable[tarfile.TarInf
                 shutil.copyfileobj(source, file)
 
 
-def unpacked(data_dir: Path, name: str) -> Path:
+def unpacked(data_dir: Path, name: str, side: int = 160) -> Path:
     "The folder `name` in `data_dir`; failing that, its archive of small pictures, unpacked into the cache."
-    if (data_dir / name).is_dir() or not (archive := data_dir / f"{name}-160.tar.gz").exists():
+    if (data_dir / name).is_dir() or not (archive := data_dir / f"{name}-{side}.tar.gz").exists():
         return data_dir / name
     home = cache_folder() / f"{name}-{archive.stat().st_size}"
     if not home.exists():

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['balanced_rows', 'sparse_layer', 'refit_head']
 
-# %% ../../nbs/methods/dfr.ipynb #05e0afd6
+# %% ../../nbs/methods/dfr.ipynb #d797c436
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import torch
 from fastai.learner import Learner
 from torch import Tensor
 
-from ..batches.identity import read_items
+from ..batches.identity import needs_one_class, read_items
 from ..batches.loaders import check_loader, halve, valid_loader
 from ..core.groups import attribute_codes, group_codes
 from ..networks.features import read_features
@@ -50,7 +50,7 @@ def _best_penalty(h: Tensor, labels: Tensor, groups: Tensor) -> float:
 
     return max((1, 0.7, 0.3, 0.1, 0.07, 0.03, 0.01), key=worst_group)
 
-# %% ../../nbs/methods/dfr.ipynb #a170fa2a
+# %% ../../nbs/methods/dfr.ipynb #8cf4132d
 def refit_head(
     learn: Learner,  # Already trained
     bias: Any,  # The true bias of each held-out item
@@ -62,6 +62,8 @@ def refit_head(
         raise ValueError("DFR needs held-out items. Give the learner a validation set, or pass `dl`.")
     check_loader(dl)
     source, head = Source(dl, read_items(dl, learn.dls), as_validation=False), find_head(learn.model)[1]
+    if source.items.several:
+        raise needs_one_class("`refit_head`")
     labels, n_classes = source.items.labels, max(2, head.out_features)
     groups = group_codes(labels, attribute_codes(bias))
     if labels.unique().tolist() != list(range(n_classes)) or groups.bincount().min() < 2:

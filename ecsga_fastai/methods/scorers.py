@@ -18,7 +18,7 @@ from ..callback.peers import PeerPickingCallback, class_maxima
 from ..core.checks import check_count
 from ..core.scores import BiasScores
 
-# %% ../../nbs/methods/scorers.ipynb #b59a0aa9
+# %% ../../nbs/methods/scorers.ipynb #01bd7010
 SCORERS = {
     "vanilla": ("plain", "last"),
     "early-stop": ("plain", "early"),
@@ -32,6 +32,8 @@ SCORERS = {
 
 class _Scorer(PeerPickingCallback):
     "One way to train, read in all three ways."
+
+    several_labels = False
 
     def __init__(self, training: str, early: int) -> None:
         super().__init__(peer=training == "peers", picking=training != "plain", balance=False, score_valid=False)

@@ -7,7 +7,7 @@ __all__ = ['detached', 'users_callbacks', 'tensors_in', 'cloned', 'Adapters', 'd
            'DivergedError', 'Source', 'clean_preds', 'Task', 'check_callbacks', 'inspect_learner', 'ready_task',
            'is_fitted']
 
-# %% ../../nbs/networks/passes.ipynb #4f903997
+# %% ../../nbs/networks/passes.ipynb #c226977f
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
@@ -24,10 +24,18 @@ from fastai.losses import BaseLoss
 from fastai.torch_core import TensorBase, default_device, to_device
 from torch import Tensor, nn
 
-from ..batches.identity import read_items, unsupported
+from ..batches.identity import label_codes, needs_one_class, read_items, unsupported
 from ..batches.loaders import check_loader, clean_batches, valid_loader
-from ..batches.losses import SampleLoss, class_logits, find_logits, output_of, sample_loss
-from ..core.items import Items
+from ecsga_fastai.batches.losses import (
+    SampleLoss,
+    class_logits,
+    find_logits,
+    label_logits,
+    label_loss,
+    output_of,
+    sample_loss,
+)
+from ..core.items import UNKNOWN, Items
 from ..core.scores import MAX_TABLE_CLASSES, Predictions
 from ..runs.state import Ranks, TrainingOnlyCallback, bare_model, evaluating, kept_rng, local_loader
 
@@ -154,7 +162,7 @@ class DivergedError(ValueError):
             or "Training diverged: the model's outputs are NaN. Lower the learning rate, and check the inputs for NaN."
         )
 
-# %% ../../nbs/networks/passes.ipynb #ba7d60cb
+# %% ../../nbs/networks/passes.ipynb #81c61e7d
 @dataclass(frozen=True)
 class Source:
     "A loader together with the identity of its items."
@@ -167,18 +175,19 @@ class Source:
 
     def logits(self, raw: Any, inputs: list[Any], target: Tensor) -> Tensor:
         "(items, classes), from a model's output for one batch."
-        return class_logits(output_of(self.adapters.output(raw, inputs, [target]), self.logits_at))
+        output = output_of(self.adapters.output(raw, inputs, [target]), self.logits_at)
+        return label_logits(output) if self.items.several else class_logits(output)
 
     def batches(self, learn: Learner, rows: Tensor | None = None) -> Iterator[tuple[Tensor, list[Any], Tensor]]:
         "Indices, inputs and targets of unaugmented batches, checked against the stored labels."
         like = valid_loader(learn.dls) if self.as_validation else None
         for idx, batch in clean_batches(self.dl, rows, like):
             inputs, (target, *_) = self.adapters.batch(*split_batch(learn, batch))
-            if not torch.equal(target.reshape(-1).long().cpu(), self.items.labels[idx]):
+            if not torch.equal(label_codes(target, self.items.several).cpu(), self.items.labels[idx]):
                 raise BatchMismatchError()
             yield idx, list(inputs), target
 
-# %% ../../nbs/networks/passes.ipynb #a4bbb1ee
+# %% ../../nbs/networks/passes.ipynb #95012386
 def clean_preds(
     learn: Learner,
     source: Source,
@@ -192,8 +201,9 @@ def clean_preds(
     "What `models` make of the items of `source`."
     ranks, n, device = Ranks.of(learn), len(source.items), device_of(learn.model)
     width = n_classes if keep_probs or n_classes <= MAX_TABLE_CLASSES else 0
-    p_label, p_top, probs = (torch.zeros(n, *size, device=device) for size in ([len(models)], [], [width]))
-    top = torch.zeros(n, dtype=torch.int64, device=device)
+    each = source.items.labels.shape[1:]
+    p_label, p_top, probs = (torch.zeros(n, *size, *each, device=device) for size in ([len(models)], [], [width]))
+    top = torch.zeros(n, *each, dtype=torch.int64, device=device)
     share = (torch.arange(n) if rows is None else rows)[ranks.rank :: ranks.size]
     ranks.copy_first(buffer for model in models for buffer in model.buffers())
     with kept_rng(), evaluating(*models), ExitStack() as precision:
@@ -203,9 +213,9 @@ def clean_preds(
         for idx, inputs, target in source.batches(learn, share):
             outputs = forward(inputs) if forward else [model(*inputs) for model in models]
             logits = torch.stack([source.logits(raw, inputs, target) for raw in outputs], 1)
-            p, y, each = logits.softmax(2), target.reshape(-1).long(), torch.arange(len(idx), device=device)
+            p, y = logits.softmax(2), label_codes(target, source.items.several)[:, None, None]
             idx, mean = idx.to(device), p.mean(1)
-            p_label[idx] = p[each, :, y]
+            p_label[idx] = p.take_along_dim(y.clamp(min=0), 2).masked_fill(y == UNKNOWN, 1)[:, :, 0]
             p_top[idx], top[idx] = mean.max(1)
             probs[idx] = mean[:, :width]
     p_label, top, p_top, probs = (ranks.sum(t).cpu() if t.numel() else t for t in (p_label, top, p_top, probs))
@@ -213,14 +223,22 @@ def clean_preds(
         raise DivergedError()
     return Predictions(p_label, top, p_top, probs if width else None)
 
-# %% ../../nbs/networks/passes.ipynb #8cbb996f
+# %% ../../nbs/networks/passes.ipynb #df29eb29
 @dataclass(frozen=True)
 class Task:
     "What a learner is set up to do."
 
     train: Source
     loss: SampleLoss
-    n_classes: int
+    n_classes: int  # With several labels, the two of each
+
+    @property
+    def class_weights(self) -> Tensor:
+        "The weight that the loss gives each class."
+        items = self.train.items
+        return (
+            self.loss.label_weights(items.labels.shape[1]) if items.several else self.loss.class_weights(self.n_classes)
+        )
 
 
 def check_callbacks(learn: Learner) -> None:
@@ -234,8 +252,11 @@ def check_callbacks(learn: Learner) -> None:
         if isinstance(cb, NonNativeMixedPrecision):
             raise ValueError("`to_non_native_fp16` is not supported. Use `to_fp16` or `to_bf16`.")
 
-# %% ../../nbs/networks/passes.ipynb #d013fd87
-def inspect_learner(learn: Learner) -> Task:
+# %% ../../nbs/networks/passes.ipynb #c6737038
+def inspect_learner(
+    learn: Learner,
+    several: bool = False,  # May an item have several labels?
+) -> Task:
     "The learner's task, or a `ValueError` or `TypeError` that says why it is not supported."
     check_callbacks(learn)
     dl, model = local_loader(learn.dls.train), bare_model(learn.model)
@@ -243,6 +264,8 @@ def inspect_learner(learn: Learner) -> Task:
     SampleLoss(learn.loss_func)  # Refuses regression before its targets are read as classes
     items = read_items(dl, learn.dls)
     labels = items.labels
+    if items.several and not several:
+        raise needs_one_class("This")
     if not len(dl):
         raise ValueError(f"The {len(labels)} training items make no full batch. Use a smaller batch size.")
     with kept_rng(), evaluating(model):
@@ -252,9 +275,12 @@ def inspect_learner(learn: Learner) -> Task:
         adapters = Adapters.of(learn, xb, yb, model)
         inputs, targets = adapters.batch(xb, yb)
         raw, target = adapters.output(model(*inputs), inputs, targets), targets[0]
-        output = output_of(raw, at := find_logits(raw, int(labels.max()) + 1))
+        output = output_of(raw, at := find_logits(raw, labels.shape[1] if items.several else int(labels.max()) + 1))
         if output.ndim > 2:
             raise unsupported(f"segmentation or sequence labelling (the output has shape {tuple(output.shape)})")
+        if items.several:
+            loss = label_loss(learn.loss_func, output, label_codes(target, True))
+            return Task(Source(dl, items, True, adapters, at), loss, 2)
         n_classes = class_logits(output).shape[1]
         if labels.max() >= n_classes:
             if output.numel() == len(target):
@@ -262,13 +288,13 @@ def inspect_learner(learn: Learner) -> Task:
             raise ValueError(f"A label is {int(labels.max())}, but the model has only {n_classes} outputs.")
         return Task(Source(dl, items, True, adapters, at), sample_loss(learn.loss_func, raw, at, targets), n_classes)
 
-# %% ../../nbs/networks/passes.ipynb #489ee859
-def ready_task(learn: Learner) -> Task:
+# %% ../../nbs/networks/passes.ipynb #c3567ebf
+def ready_task(learn: Learner, several: bool = False) -> Task:
     "The task of a learner that is not in a fit, once its model is where a fit would put it."
     learn.model.to(device := getattr(learn.dls, "device", None) or default_device())
     if isinstance(learn.loss_func, nn.Module | BaseLoss):  # It may hold class weights
         learn.loss_func.to(device)
-    return inspect_learner(learn)
+    return inspect_learner(learn, several)
 
 
 def is_fitted(learn: Learner, task: Task) -> bool:
@@ -276,5 +302,9 @@ def is_fitted(learn: Learner, task: Task) -> bool:
     labels, has_trained = task.train.items.labels, bool(vars(learn).get("train_iter") or vars(learn).get("opt"))
     rows = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))[:128]
     p = clean_preds(learn, task.train, [bare_model(learn.model)], task.n_classes, rows=rows).p_label[rows, 0]
-    prior = labels.bincount()[labels[rows]] / len(labels)
+    if task.train.items.several:
+        share = (labels == 1).sum(0) / (labels != UNKNOWN).sum(0).clamp(min=1)
+        prior = torch.where(labels[rows] == 1, share, 1 - share).masked_fill(labels[rows] == UNKNOWN, 1)
+    else:
+        prior = labels.bincount()[labels[rows]] / len(labels)
     return bool(p.clamp(min=1e-4).log().mean() > (0.7 if has_trained else 0.25) * prior.log().mean())
