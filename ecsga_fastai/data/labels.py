@@ -58,8 +58,8 @@ def digit_strips(n: int = 6000, rho: float = 0.98, seed: int = 0) -> tuple[Strip
     order = torch.randperm(len(odd), generator=generator)
     return strips(order[:1200], n, rho), strips(order[1200:], 4000, 0.5)
 
-# %% ../../nbs/data/labels.ipynb #db9bd3f4
+# %% ../../nbs/data/labels.ipynb #5c31a464
 def uc_merced(data_dir: Path) -> pd.DataFrame:
     "Each picture's `file`, its `labels` joined by semicolons, and its `scene`."
-    table = pd.read_csv(require((folder := unpacked(data_dir, "ucm", 128)) / "rows.csv"))
+    table = pd.read_csv(require((folder := unpacked(data_dir, "ucm")) / "rows.csv"))
     return table.assign(file=[str(folder / name) for name in table["file"]])
