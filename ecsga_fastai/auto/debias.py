@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['Job', 'how_to_settle', 'audit', 'debias']
 
-# %% ../../nbs/auto/debias.ipynb #32d8151f
+# %% ../../nbs/auto/debias.ipynb #0550d71b
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 from fastai.learner import Learner
@@ -16,16 +17,18 @@ from .remedy import REMEDIES, Mender, Remedy
 from .removing import mask_for
 from .results import DebiasResult, Findings, Suspect
 from .search import Search, model_key
+from .several import SeveralMender, SeveralSearch
 from .training import BALANCED, PLAIN
 from ..callback.base import ReweightCallback
 from ..core.checks import check_count, check_range
+from ..core.items import UNKNOWN
 from ..cues.cue import Removal
 from ..networks.copies import clone_learner
-from ..networks.passes import ready_task
+from ..networks.passes import Task, ready_task
 from ..runs.progress import shows_progress
 from ..runs.state import bare_model, kept_rng
 
-# %% ../../nbs/auto/debias.ipynb #122c96bb
+# %% ../../nbs/auto/debias.ipynb #14feb9b2
 class Job:
     "One call of `audit` or `debias`, with its arguments checked."
 
@@ -44,19 +47,24 @@ class Job:
         others = [part for part in parts if not isinstance(part, Suspect)]
         self._wanted = (others or None) if self._suspects or not parts else against
         self._options = given | {"cache": cache}
-        self._searches: dict[Learner | None, Search] = {}
+        self._searches: dict[Learner | None, Any] = {}
+
+    @cached_property
+    def _task(self) -> Task:
+        return ready_task(self.learn, several=True)
 
     def _search(self, other: Learner | None = None) -> Search:
         if other not in self._searches:
             learn, wanted = (self.learn, self._wanted) if other is None else (other, None)
-            search = Search.of(learn, ready_task(learn), self.n_epoch, self.lr, wanted=wanted, **self._options)
-            self._searches[other] = search
+            task = self._task if other is None else ready_task(other, several=True)
+            make = SeveralSearch if task.train.items.several else Search.of
+            self._searches[other] = make(learn, task, self.n_epoch, self.lr, wanted=wanted, **self._options)
         return self._searches[other]
 
     def find(self, insist: bool = False) -> Findings:
         "The first four stations."
         with kept_rng():  # So that a plain final fit is the very one that the user would have had
-            items = ready_task(self.learn).train.items if self._suspects else None
+            items = self._task.train.items if self._suspects else None
             suspects = [each.aligned_to(items) for each in self._suspects if items]
             if self._wanted is not None:
                 return self._search().named(suspects)
@@ -70,7 +78,8 @@ class Job:
             raise ValueError(f"`use` must be 'auto', 'debiased', 'balanced' or 'plain', not {use!r}.")
         if remedy not in REMEDIES:
             raise ValueError(f"`remedy` must be 'auto', 'remove' or 'balance', not {remedy!r}.")
-        found, mender = self.find(use == "debiased"), Mender(self._search, without, remedy)
+        found = self.find(use == "debiased")
+        mender = (SeveralMender if self._task.train.items.several else Mender)(self._search, without, remedy)
         if use in ("plain", "balanced"):
             return found, Remedy("as you asked", PLAIN if use == "plain" else BALANCED)
         with kept_rng():
@@ -79,7 +88,9 @@ class Job:
 
     def train(self, learn: Learner, found: Findings, chosen: Remedy, freeze_epochs: int | None = None) -> DebiasResult:
         "Train `learn`, from whose inputs anything to be removed has been."
-        changes = chosen.recipe.train(learn, self.n_epoch, self.lr, freeze_epochs)
+        has_gaps = chosen.recipe is PLAIN and bool((self._task.train.items.labels == UNKNOWN).any())
+        with learn.added_cbs([ReweightCallback()] * has_gaps):  # Which leaves unknown labels out of the loss
+            changes = chosen.recipe.train(learn, self.n_epoch, self.lr, freeze_epochs)
         if chosen.recipe is not PLAIN:
             advice = "A later fit undoes that unless you pass it `cbs=result.callbacks()`."
         elif chosen.removal:
@@ -117,7 +128,7 @@ def audit(
     found = Job(learn, n_epoch, lr, against, cache_features, metadata=metadata, concepts=concepts, groups=groups).find()
     return DebiasResult(found, "No model was trained.", how_to_settle(found, n_epoch))
 
-# %% ../../nbs/auto/debias.ipynb #5514a500
+# %% ../../nbs/auto/debias.ipynb #b031348d
 def debias(
     learn: Learner,
     n_epoch: int,  # The length of the final fit
@@ -143,7 +154,7 @@ def debias(
     )
 
     def without(removal: Removal) -> Learner | None:
-        if (mask := mask_for(learn, ready_task(learn), removal)) is None:
+        if (mask := mask_for(learn, ready_task(learn, several=True), removal)) is None:
             return None
         masks[removal] = mask
         (clone := clone_learner(learn)).model.register_forward_pre_hook(mask)

@@ -22,13 +22,12 @@ from ..cues.cue import Clues, Cue
 from ..cues.marks import mark_cue
 from ..cues.naming import strongest
 from ..cues.pictures import PROPERTIES, fact_cues, factor_cues, property_cues
-from ..readers.facts import file_facts
 from ..views.concepts import SIDE, Describer
 from ..views.pictures import PICTURE_VIEWS
 
 KINDS = ("property", "file", "mark", "factor", "concept")  # What the keys of these cues start with
 
-# %% ../../nbs/auto/pictures.ipynb #8876e87c
+# %% ../../nbs/auto/pictures.ipynb #04e07e82
 def families_of(concepts: Any) -> list[Family]:
     "`True` is the built-in list, a text is a concept of the user's, and a list may hold both."
     parts = list(concepts) if isinstance(concepts, list | tuple) else [concepts] if concepts else []
@@ -71,8 +70,8 @@ class Pictures:
     @cached_property
     def cues(self) -> list[Cue]:
         "All but those that have been removed."
-        cohort, paths, removed = self.reading.cohort, self.reading.contents.paths, self.reading.removed
-        found = [] if paths is None else list(fact_cues(file_facts(paths), cohort))
+        cohort, facts, removed = self.reading.cohort, self.reading.facts, self.reading.removed
+        found = [] if facts is None else list(fact_cues(facts, cohort))
         if (properties := self._rows("properties")) is not None and np.isfinite(properties).all():
             found += [cue for cue in property_cues(properties, cohort) if cue.key.split(":")[1] not in removed.evened]
             found += filter(None, [None if removed.boxes else mark_cue(self._rows("detail"), cohort)])

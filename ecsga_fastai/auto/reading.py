@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['OWN', 'parts_of', 'Reading']
 
-# %% ../../nbs/auto/reading.ipynb #24083c58
+# %% ../../nbs/auto/reading.ipynb #174b30b7
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -23,6 +23,7 @@ from ..core.splits import N_FOLDS, WIDTH, Cohort, copy_groups, merge_groups, nar
 from ..core.words import Terms, idf_of, tf_idf
 from ..cues.cue import MAX_CLASSES, Removal
 from ..cues.words import Words
+from ..readers.facts import file_facts
 from ..readers.pictures import open_upright
 from ..runs.state import Ranks
 from ..tensors import Origin
@@ -48,7 +49,7 @@ def _large_enough(labels: np.ndarray, drawn: np.ndarray) -> np.ndarray:
     kept = drawn & (np.bincount(labels, drawn)[labels] > N_FOLDS)
     return kept if len(set(labels[kept])) > 1 and 2 * kept.sum() > drawn.sum() else drawn
 
-# %% ../../nbs/auto/reading.ipynb #2fb009a2
+# %% ../../nbs/auto/reading.ipynb #5fc335dc
 class Reading:
     "Items of which the `origin` tells all."
 
@@ -146,6 +147,11 @@ class Reading:
     def words(self) -> Words | None:
         "The cues in the texts, if the items are texts."
         return None if self._terms is None else Words(self.contents.texts, *self._terms, self.cohort)
+
+    @cached_property
+    def facts(self) -> pd.DataFrame | None:
+        "What the picture files say of themselves, if there are files."
+        return None if self.contents.paths is None else file_facts(self.contents.paths)
 
     @cached_property
     def inputs(self) -> pd.DataFrame:

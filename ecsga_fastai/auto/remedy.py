@@ -26,7 +26,7 @@ from ..cues.cue import Removal
 
 REMEDIES = ("auto", "remove", "balance")
 
-# %% ../../nbs/auto/remedy.ipynb #13a6b4a6
+# %% ../../nbs/auto/remedy.ipynb #ec1a9202
 @dataclass(frozen=True)
 class Remedy:
     "How to train, and why."
@@ -92,6 +92,12 @@ class Mender:
         kept = [each for each in gone if not each.removal.columns and each.evidence.n_flagged >= ENOUGH]
         return [self.search(learn).again([each]).lead for each in kept[:MAX_TRIED] if self.remedy == "auto"]
 
+    def _chosen(self, found: Findings, gone: list[Suspect], learn: Learner | None) -> Suspect | None:
+        "What to train against unasked."
+        shown = [each for each in found.suspects if each.verdict == "shortcut"][:MAX_TRIED]
+        tried = [each if each.attempt else self.search(learn).again([each]).lead for each in shown]
+        return self._balance(tried + (self._echoes(gone, learn) if learn else []), learn)
+
     def unasked(self, found: Findings) -> Remedy:
         "Mend the shortcuts, as far as that is shown to do no harm."
         removal, learn, after, gone = Removal(), None, found, list[Suspect]()
@@ -102,12 +108,7 @@ class Mender:
             removal, learn, gone = removal | _removal_of(leaks), smaller, gone + leaks
             after = self.search(learn).everywhere()
         shown = [each for each in after.suspects if each.verdict == "shortcut"]
-        tried = [each if each.attempt else self.search(learn).again([each]).lead for each in shown[:MAX_TRIED]]
-        lead = (
-            None
-            if self.remedy == "remove"
-            else self._balance(tried + (self._echoes(gone, learn) if learn else []), learn)
-        )
+        lead = None if self.remedy == "remove" else self._chosen(after, gone, learn)
         more: dict[str, Any] = {"removal": removal, "learn": learn, "after": after} if learn else {}
         if lead:
             return _against(lead, "because that helps on held-out items", **more)

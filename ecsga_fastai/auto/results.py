@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['cell_table', 'overall', 'Suspect', 'Findings', 'DebiasResult']
 
-# %% ../../nbs/auto/results.ipynb #76e3cf83
+# %% ../../nbs/auto/results.ipynb #372e13a8
 import textwrap
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from html import escape
 from typing import cast
@@ -24,12 +25,12 @@ from ..core.estimates import Estimate
 from ..core.evidence import Evidence
 from ..core.items import Contents, Items, match_items
 from ..core.probe import class_weights
-from ..core.scores import BiasScores, Predictions
+from ..core.scores import BiasScores, Predictions, side_by_side
 from ..core.splits import ENOUGH, Cohort
 from ..cues.cue import MAX_CLASSES, Removal
 from ..cues.values import TAIL, spelt
 
-# %% ../../nbs/auto/results.ipynb #2a5bb384
+# %% ../../nbs/auto/results.ipynb #e6b9f00b
 def cell_table(
     values: pd.Series, cohort: Cohort, names: list[str], baseline: Baseline, attempt: Attempt | None
 ) -> pd.DataFrame:
@@ -145,8 +146,9 @@ class Findings:
     figures: Figures | None = None  # What the decision was made from, after a whole search
     parts: tuple[Suspect, ...] = ()  # What was named, each by itself
     contents: Contents | None = None  # The items, where they are not a learner's training set
+    by_label: Mapping[str, "Findings"] = field(default_factory=dict)  # Each of several labels by itself
 
-# %% ../../nbs/auto/results.ipynb #61d868f7
+# %% ../../nbs/auto/results.ipynb #bb4fbfe9
 @dataclass(frozen=True, eq=False, repr=False)
 class DebiasResult:
     "What `audit` or `debias` found and did. Print it for the reasons."
@@ -166,7 +168,15 @@ class DebiasResult:
     @property
     def scores(self) -> BiasScores:
         "The scores of the first finding; without one, those of the model's own view."
+        if by_label := self.findings.by_label:  # Each label's first finding, and no flags for a label without one
+            leads = (each.lead.scores for each in by_label.values() if each.suspects)
+            return side_by_side(leads, cast(Items, self.findings.lead.scores.items))
         return self.findings.lead.scores
+
+    @property
+    def by_label(self) -> dict[str, "DebiasResult"]:
+        "With several labels, the result for each, as a task of two classes."
+        return {name: DebiasResult(each, "") for name, each in self.findings.by_label.items()}
 
     @property
     def shortcuts(self) -> list[Suspect]:

@@ -15,16 +15,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-# %% ../../nbs/core/items.ipynb #e921f519
+# %% ../../nbs/core/items.ipynb #fe54fc16
 UNKNOWN = -1  # Among several labels, one of which nobody knows whether the item has it
 MAX_CELLS = 20_000_000  # Items times labels; scoring keeps about 100 bytes for each
 
 
-def check_cells(n_items: int, n_labels: int) -> None:
+def check_cells(n_items: int, n_labels: int, limit: int | None = None) -> None:
     "Refuse more items and labels than fit in memory."
-    if n_items * n_labels > MAX_CELLS:
+    if n_items * n_labels > (limit := limit or MAX_CELLS):
         raise ValueError(
-            f"{n_items:,} items with {n_labels:,} labels are too many: the limit is {MAX_CELLS:,} items times labels. "
+            f"{n_items:,} items with {n_labels:,} labels are too many: the limit is {limit:,} items times labels. "
             "Keep the labels that matter most, or take a sample of the items."
         )
 
