@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LABEL', 'WholeReading', 'LabelReading', 'LabelSources', 'SharedCopies', 'CopiesOfLabel', 'LabelSearch']
 
-# %% ../../nbs/auto/labels.ipynb #8d55b775
+# %% ../../nbs/auto/labels.ipynb #02c20e95
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from operator import attrgetter
@@ -27,6 +27,7 @@ from .standins import Attempt, CopyStandIn, GivenStandIn, StandIn
 from .training import Aligned
 from ..core.alignment import stand_apart
 from ..core.items import UNKNOWN, Items
+from ..core.probe import Matrix
 from ..core.scores import BiasScores, Predictions, side_by_side
 from ..core.splits import Cohort, merge_groups
 from ..cues.cue import MAX_CLASSES, Cue
@@ -35,7 +36,7 @@ from ..views.scenes import Scenes
 
 LABEL = "label:"  # What the key of another label starts with
 
-# %% ../../nbs/auto/labels.ipynb #9d181e8a
+# %% ../../nbs/auto/labels.ipynb #2d96a7e5
 class WholeReading(LearnerReading):
     "A learner's items with all their labels."
 
@@ -116,6 +117,11 @@ class LabelSources(Sources):
         super().__init__(
             LabelReading(whole, n), wanted, [*parts_of(metadata, len(whole.items)), self._others], **options
         )
+
+    def peers(self, rows: Matrix | None, valid: Matrix | None = None, **options: Any) -> BiasScores:
+        "An item whose label is unknown is neither usual nor an exception."
+        scores = super().peers(rows, valid, **options)
+        return replace(scores, values=scores.values.where(torch.from_numpy(self.reading.cohort.usable), 0.5))
 
     def _titled(self, cue: Cue) -> Cue:
         return replace(cue, title=f"the label '{cue.key.removeprefix(LABEL)}'") if cue.key in self._others else cue

@@ -31,7 +31,7 @@ from ..runs.state import bare_model
 
 MAX_SEARCHED = 5_000_000  # Items times labels; each finding keeps some 100 bytes for each item of its label
 
-# %% ../../nbs/auto/several.ipynb #d07e4670
+# %% ../../nbs/auto/several.ipynb #4304cbc7
 class SeveralSearch:
     "One search of items that have several labels."
 
@@ -114,7 +114,7 @@ class SeveralSearch:
         note = f"Too few items have or lack {some(rare)} for a search."
         return replace(result, notes=(*result.notes, *[note] * bool(rare)))
 
-    def _concerned(self, part: Any) -> list[Suspect]:
+    def _concerned(self, part: Any) -> dict[str, Findings]:
         "A named cue, for the labels on which it is a finding; failing that, for those that it goes with at all."
         found, leans = {}, {}
         for name in self._each(
@@ -124,30 +124,26 @@ class SeveralSearch:
             cues = [] if search.sources.wants_own else search.sources.wanted
             leans[name] = max((search.judge.measure(cue).lean.z for cue in cues), default=RULES.min_z)
             if leans[name] >= RULES.min_z:
-                found[name] = search.named([]).lead
+                found[name] = search.named([])
         if not found:
-            return [self.of_label(max(leans, key=leans.__getitem__), part).named([]).lead]
-        return [each for each in found.values() if each.ruling.reason not in ("named", "restates")] or list(
-            found.values()
-        )
+            return {(name := max(leans, key=leans.__getitem__)): self.of_label(name, part).named([])}
+        shown = {name: each for name, each in found.items() if each.lead.ruling.reason not in ("named", "restates")}
+        return shown or found
 
     def named(self, others: list[Suspect]) -> Findings:
         "Judge the cues that the user has named, and make them ready to train against, along with `others`."
-        suspects = [shared(self._by_label(self._concerned(part)), self.items, self._key) for part in self._wanted]
+        found = list(map(self._concerned, self._wanted))
+        suspects = [self.as_one({name: each.lead for name, each in part.items()}) for part in found]
         if len(suspects) > 1 or others:
             return self.again([*others, *suspects])
-        parts = {name: _confirmed(each) for name, each in suspects[0].by_label.items()}
-        return replace(_confirmed(suspects[0]), by_label=parts)
-
-    @staticmethod
-    def _by_label(suspects: list[Suspect]) -> dict[str, Suspect]:
-        return {str(cast(Items, each.scores.items).label): each for each in suspects}
+        return replace(_confirmed(suspects[0]), by_label=found[0])
 
     def again(self, suspects: list[Suspect]) -> Findings:
         "Make `suspects` ready for this model to train against, each on its own labels."
         by_label: dict[str, list[Suspect]] = {}
         for each in suspects:
-            for name, part in (each.by_label if isinstance(each, SharedSuspect) else self._by_label([each])).items():
+            own = {str(cast(Items, each.scores.items).label): each}
+            for name, part in (each.by_label if isinstance(each, SharedSuspect) else own).items():
                 by_label.setdefault(name, []).append(part)
         found = {name: self.of_label(name).again(by_label[name]) for name in self._each(list(by_label))}
         lead = self.as_one({name: each.lead for name, each in found.items()})

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SUITES', 'NATURAL', 'natural_tables', 'run_suite', 'main']
 
-# %% ../../nbs/bench/suites.ipynb #546f416d
+# %% ../../nbs/bench/suites.ipynb #631d14c6
 import argparse
 import os
 import sys
@@ -20,11 +20,12 @@ from . import speed
 from .cases import CASES, CONTROLS, PLANTED, REAL, UNPLANTED
 from .discovery import render_discovery, run_discovery
 from .experiment import Plan, run_experiment
+from .labels import run_labels
 from .remedies import render_remedies, run_remedies
 from .results import Results
 from .tables import render
 
-# %% ../../nbs/bench/suites.ipynb #87803ff1
+# %% ../../nbs/bench/suites.ipynb #b36476e8
 def _cases(*tables: str) -> list[str]:
     return [name for name, case in CASES.items() if case.table in tables]
 
@@ -67,6 +68,9 @@ def run_suite(name: str, data_dir: Path, folder: Path, show: bool = False) -> st
     "Run what the results in `folder` lack, unless they are only to be shown, and return the suite's tables."
     if name in speed.RACES:
         return speed.run_races(name, data_dir, Results(folder / "speed.jsonl", show))
+    if name == "labels":
+        torch.set_num_threads(1)
+        return run_labels(data_dir, Results(folder / "labels.jsonl", show))
     if name in NATURAL:
         torch.set_num_threads(1)
         NATURAL[name](data_dir, Results(folder / "natural.jsonl", show))
@@ -82,7 +86,7 @@ def run_suite(name: str, data_dir: Path, folder: Path, show: bool = False) -> st
 def main(argv: list[str] | None = None) -> int:
     "Run the suites named in `argv`."
     parser = argparse.ArgumentParser(description="Run benchmarks, resuming where they stopped.")
-    parser.add_argument("suites", nargs="+", choices=[*NATURAL, *SUITES, *speed.RACES])
+    parser.add_argument("suites", nargs="+", choices=[*NATURAL, "labels", *SUITES, *speed.RACES])
     parser.add_argument(
         "--data", type=Path, default=os.environ.get("ECSGA_DATA") or "data", help="the public data sets"
     )

@@ -15,7 +15,7 @@ from typing import Any
 
 from .. import __version__
 
-# %% ../../nbs/cli/arguments.ipynb #003d102a
+# %% ../../nbs/cli/arguments.ipynb #44d4ae39
 _EXAMPLES = """examples:
   ecsga {0} photos/ --out results
   ecsga {0} photos/ --against background --out results
@@ -149,7 +149,14 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     add("--no-cache", action="store_true", help="neither read nor store features in the cache")
     _add_common(parser, 10)
     tables = parser.add_argument_group("tables")
-    tables.add_argument("--label", metavar="COLUMN", help="the class; the other columns are the features")
+    tables.add_argument(
+        "--label",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="the class; the other columns are the features. Repeat it for several labels, each a column of 1 and 0",
+    )
+    tables.add_argument("--label-delim", metavar="MARK", help='what joins several labels in one cell, such as ";"')
     content = tables.add_mutually_exclusive_group()
     content.add_argument(
         "--text",

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['device_named', 'next_step', 'run', 'written', 'summary']
 
-# %% ../../nbs/cli/audit.ipynb #e951ef19
+# %% ../../nbs/cli/audit.ipynb #76304516
 import os
 import shlex
 import subprocess
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 import torch
@@ -20,20 +20,22 @@ from fastai.torch_core import default_device, set_seed
 from ..auto.debias import Job
 from ..auto.explain import flips_in_words, what_it_does
 from ..auto.results import DebiasResult, Suspect
+from ..auto.shared import SharedSuspect
 from ..auto.training import BALANCED, PLAIN
 from . import output
-from .comparisons import by_groups, on_test_folder, probabilities
+from .comparisons import group_tables, on_test_folder, probabilities
+from ..core.items import UNKNOWN, Items
 from ..defaults.export import exported
 from ..defaults.learners import Choices, Setup, make_setup
 from ..defaults.mending import job_of, mended
 from ..networks.copies import clone_learner
 from ..readers.userdata import UserData
 from ..report.interpret import BiasInterpretation
-from ..report.page import Comparison, Extras, render_report
+from ..report.page import Comparison, Extras, render_report, shown_scores
 from ..report.sheet import safe_csv
 from ..views.concepts import MEGABYTES, check_installed
 
-# %% ../../nbs/cli/audit.ipynb #f63a4697
+# %% ../../nbs/cli/audit.ipynb #3cfd3f70
 def device_named(name: str | None) -> torch.device:
     "The device called `name`, if it can be used; by default fastai's choice."
     try:
@@ -49,8 +51,9 @@ def _joined(words: list[str]) -> str:
 
 def _command(args: Namespace, command: str, suffix: str, *more: str) -> str:
     "The user's own command line again, with another verb and output folder."
-    once = ("label", "image", "arch", "size", "fit", "encoding", "decimal", "dates", "device")
-    given = [("--" + key, getattr(args, key)) for key in once]
+    once = ("label_delim", "image", "arch", "size", "fit", "encoding", "decimal", "dates", "device")
+    given = [("--label", name) for name in args.label]
+    given += [("--" + key.replace("_", "-"), getattr(args, key)) for key in once]
     given += [
         ("--" + key, value)
         for key in ("text", "group", "ignore", "together", "concept")
@@ -81,10 +84,11 @@ def next_step(args: Namespace, result: DebiasResult) -> tuple[str, str]:
         return "To train a model as it is:", _command(args, "train", "model")
     return "To use the model:", _joined(["ecsga", "predict", str(args.out / output.MODEL), "NEW_DATA"])
 
-# %% ../../nbs/cli/audit.ipynb #d568c0db
+# %% ../../nbs/cli/audit.ipynb #b20481d9
 def _sheet(result: DebiasResult, data: UserData) -> bytes:
     table = result.scores.to_df().astype({"score": float}).round({"score": 6})
-    return safe_csv(table.join(data.others.reset_index(drop=True), rsuffix=" (yours)"))
+    rows = slice(None) if data.present is None else (data.present != UNKNOWN).to_numpy().nonzero()[0]
+    return safe_csv(table.join(data.others.iloc[rows].reset_index(drop=True), rsuffix=" (yours)"))
 
 
 def _train(args: Namespace, first: Setup, choices: Choices, job: Job) -> tuple[DebiasResult, list[Comparison], dict]:
@@ -121,7 +125,7 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
         result, comparisons, files = _train(args, setup, choices, job)
     else:
         result, comparisons, files = DebiasResult(job.find(), "No model was trained."), [], {}
-    comparisons = [by_groups(setup, result), *comparisons] if data.columns.groups else comparisons
+    comparisons = [*group_tables(setup, result), *comparisons] if data.columns.groups else comparisons
     if not concepts and data.kind == "image" and any("no name" in each.title for each in result.shortcuts):
         data.notes.append(f"A look has no name. --concepts may find one; it downloads a model of {MEGABYTES} MB.")
 
@@ -130,7 +134,7 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
         return _command(args, "train", "mended", "--against", finding.view) if can_mend else ""
 
     extras = Extras(comparisons, data.notes, data.skipped, next_step(args, result), command)
-    return written(args, data, result, BiasInterpretation(setup.fast.dls, result.scores), extras, files)
+    return written(args, data, result, BiasInterpretation(setup.fast.dls, shown_scores(result)), extras, files)
 
 
 def written(
@@ -145,10 +149,8 @@ def written(
     return summary(result, interp, extras, paths + output.write_files(args.out, files))
 
 
-def summary(result: DebiasResult, interp: BiasInterpretation, extras: Extras, files: list[str]) -> dict[str, Any]:
-    "What `--json` prints."
-    counts, keys = interp.flags_per_class(), result.scores.to_df()["item"].tolist()
-    shortcuts = [
+def _shortcuts(result: DebiasResult, keys: list[Any]) -> list[dict[str, Any]]:
+    return [
         {
             "name": each.name,
             "view": each.view,
@@ -168,9 +170,21 @@ def summary(result: DebiasResult, interp: BiasInterpretation, extras: Extras, fi
             "gain": each.gain and round(each.gain, 4),
             "price": each.price and round(each.price, 4),
         }
+        | ({"labels": list(each.by_label)} if isinstance(each, SharedSuspect) else {})
         for each in result.shortcuts
     ]
-    return {
+
+
+def summary(result: DebiasResult, interp: BiasInterpretation, extras: Extras, files: list[str]) -> dict[str, Any]:
+    "What `--json` prints."
+    counts, keys = interp.flags_per_class(), cast(Items, result.scores.items).key_list()
+    shortcuts = _shortcuts(result, keys)
+    labels = {
+        name: {"verdict": each.verdict, "shortcuts": _shortcuts(each, keys)} for name, each in result.by_label.items()
+    }
+    if labels:
+        counts = result.scores.to_df().groupby("label").agg(items=("present", "sum"), flagged=("conflicting", "sum"))
+    return ({"labels": labels} if labels else {}) | {
         "held_out": result.accuracy.round(4).to_dict() if result.shortcuts else {},
         "removed": {name: list(parts) for name, parts in vars(result.removal).items() if parts},
         "verdict": result.verdict,

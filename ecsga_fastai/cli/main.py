@@ -21,21 +21,27 @@ from typing import Any
 from .arguments import make_parser
 from .output import check_output, free_folder, remove_earlier
 
-# %% ../../nbs/cli/main.ipynb #6b37a7e5
+# %% ../../nbs/cli/main.ipynb #eee85046
 def _audit(args: argparse.Namespace) -> dict[str, Any]:
     from ecsga_fastai.readers.userdata import Columns, read_user_data
 
     several: dict[str, Any] = {key: tuple(getattr(args, key)) for key in ("text", "ignore", "together", "against")}
-    one = {key: getattr(args, key) for key in ("label", "image", "encoding", "decimal", "dates")}
+    one = {key: getattr(args, key) for key in ("label_delim", "image", "encoding", "decimal", "dates")}
+    label, *more = dict.fromkeys(args.label or [None])
+    one |= {"label": label, "more_labels": tuple(more)}
     if not (given := vars(args).get("predictions")) and vars(args).get("feature"):
         raise ValueError("--feature says what your own model read, and needs its --predictions.")
+    if given and (more or args.label_delim):
+        raise ValueError(
+            "--predictions takes one label at a time. Pass one --label column of 1 and 0, and its predictions."
+        )
     if given and args.group:
         raise ValueError("With --predictions every column is searched. To see one in any case, name it with --against.")
     columns = Columns(groups=tuple(args.group), types=tuple(args.type), **several, **one)
     data = read_user_data(args.data.expanduser(), columns)
     for note in data.notes + [f"Skipped {item}: {reason}" for item, reason in data.skipped[:10]]:
         print(note)
-    print(f"Found {len(data.labels):,} items of {data.labels.nunique()} classes.")
+    print(f"Found {len(data.labels):,} items of {len(data.classes)} {'classes' if data.present is None else 'labels'}.")
     from ecsga_fastai.cli import audit, predictions
 
     n_told, summary = len(data.notes), (predictions if given else audit).run(args, data)
@@ -78,6 +84,12 @@ def as_text(summary: dict[str, Any]) -> str:
     blocks = [f"Verdict: {summary['verdict']}\n{_paragraph(summary['summary'])}"]
     found = [_finding(number, each) for number, each in enumerate(summary["shortcuts"], 1)]
     blocks += ["\n".join(["Findings:", *found])] * bool(found)
+    if labels := summary.get("labels"):
+        lines = [
+            f"{name}: {each['verdict']}" + "".join(f"; {found['name']}" for found in each["shortcuts"][:1])
+            for name, each in labels.items()
+        ]
+        blocks.append("\n  ".join(["By label, with its first finding:", *lines]))
     if summary["held_out"]:
         table = (100 * pd.DataFrame(summary["held_out"])).to_string(float_format="%.1f")
         blocks.append(f"Held-out accuracy in %, by class and finding:\n{table}")

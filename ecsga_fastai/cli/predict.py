@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['run']
 
-# %% ../../nbs/cli/predict.ipynb #aefc811d
+# %% ../../nbs/cli/predict.ipynb #66ed8f1b
 import warnings
 from argparse import Namespace
 from pathlib import Path
@@ -16,11 +16,12 @@ from fastai.learner import Learner, load_learner
 from ..core.files import write_atomically
 from ..defaults.mending import predicted
 from ..readers.folders import files_in, find_pictures, why_unreadable
+from ..readers.labels import joined_names
 from ..readers.pictures import open_upright
 from ..readers.tables import read_table
 from ..report.sheet import safe_csv
 
-# %% ../../nbs/cli/predict.ipynb #d32d709b
+# %% ../../nbs/cli/predict.ipynb #b34fb3e3
 def _loaded(path: Path) -> tuple[Learner, str, list[str]]:
     "The model, the kind of item that it reads, and the columns that held them if it knows."
     if not (path := path / "model.pkl" if path.is_dir() else path).is_file():
@@ -83,6 +84,8 @@ def run(args: Namespace) -> str:
         raise ValueError(f"{args.data} holds nothing that the model can read.")
     probs = predicted(learn, usable.copy() if kind == "table" else list(usable)).set_axis(usable.index).astype(float)
     answers = {"predicted": probs.idxmax(axis=1), "probability": probs.max(axis=1).round(4)}
+    if delim := vars(learn).get("label_delim"):
+        answers = {"predicted": joined_names(probs > learn.loss_func.thresh, delim)}
     table = pd.DataFrame({"item": items.index}, items.index).assign(**answers).join(probs.round(4).add_prefix("p_"))
     write_atomically(out, safe_csv(table.assign(skipped=faults) if faults.notna().any() else table))
     skipped = f" {faults.count():,} items could not be read; its column 'skipped' says why." * bool(faults.count())

@@ -19,12 +19,12 @@ from .public import require, unpacked
 SHARES = (0.5, 0.2, 0.5, 0.4, 0.3, 0.1)  # Of the strips that have each label
 PLANTED = torch.arange(len(SHARES)) < 2
 
-# %% ../../nbs/data/labels.ipynb #2e7bc4ef
+# %% ../../nbs/data/labels.ipynb #2e04f698
 @dataclass(frozen=True, repr=False)
 class Strips:
     "Pictures of six digits."
 
-    x: Tensor  # (items, 2, 8, 48): red and blue
+    x: Tensor  # (items, 768): the red pixels, then the blue ones
     y: Tensor  # (items, labels)
     red: Tensor  # (items, labels)
 
@@ -53,7 +53,7 @@ def digit_strips(n: int = 6000, rho: float = 0.98, seed: int = 0) -> tuple[Strip
         )
         inks = torch.stack([red, ~red], 1)[..., None, None] * 0.6 + 0.4
         x = (inks * pixels[torch.where(y, odds, evens)][:, None]).permute(0, 1, 3, 2, 4).flatten(3)
-        return Strips(x + 0.1 * torch.randn(x.shape, generator=generator), y.float(), red)
+        return Strips((x + 0.1 * torch.randn(x.shape, generator=generator)).flatten(1), y.float(), red)
 
     order = torch.randperm(len(odd), generator=generator)
     return strips(order[:1200], n, rho), strips(order[1200:], 4000, 0.5)

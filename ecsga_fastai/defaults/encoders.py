@@ -157,7 +157,7 @@ class MeanPooled(nn.Module):
         states = self.encoder(input_ids=tokens, attention_mask=real).last_hidden_state
         return (states * real[..., None]).sum(1) / real.sum(1, keepdim=True).clamp(min=1)
 
-# %% ../../nbs/defaults/encoders.ipynb #9ce5a122
+# %% ../../nbs/defaults/encoders.ipynb #7f0e1f96
 def _folded(name: Any) -> str:
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", str(name)).strip()).casefold()
 
@@ -171,7 +171,7 @@ class ReadRows(InplaceTransform):
         self,
         train: pd.DataFrame,
         readers: dict[str, Callable[[pd.Series], pd.Series]],
-        label: str,
+        label: str | list[str],  # The column of the class, or one for each of several labels
         classes: list[str],
         name_of: Any,
     ) -> None:
@@ -209,10 +209,14 @@ class ReadRows(InplaceTransform):
             else:
                 columns |= {self.gaps[name]: values.isna()} if name in self.gaps else {}
                 columns[name] = values.fillna(self.medians[name]) * (name not in self.constant) + 0.0
-        if self.label in rows:
+        targets = [self.label] if isinstance(self.label, str) else self.label
+        if not isinstance(self.label, str):
+            marks = rows.reindex(columns=targets)
+            columns |= dict(marks.astype("float32").items()) if marks.isin([0, 1]).all(axis=None) else {}
+        elif self.label in rows:
             labels = rows[self.label].astype(object)
             labels = labels.where(labels.isin(self.labels), self.name_of(labels).map(self.class_of))
             columns |= {self.label: labels} if labels.notna().all() else {}
         # In the order in which fastai takes them; any other can give it an array that runs backwards.
-        order = [*self.known, *self.gaps.values(), *self.medians, *[self.label] * (self.label in columns)]
+        order = [*self.known, *self.gaps.values(), *self.medians, *(name for name in targets if name in columns)]
         to.items = pd.DataFrame(columns, index=rows.index)[order].copy()

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Choices', 'Setup', 'make_setup']
 
-# %% ../../nbs/defaults/learners.ipynb #59981ef3
+# %% ../../nbs/defaults/learners.ipynb #5a727539
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,10 +16,10 @@ import numpy as np
 import pandas as pd
 import torch
 from fastai.data.core import Datasets
-from fastai.data.transforms import Categorize, ColReader, IntToFloatTensor, ToTensor
+from fastai.data.transforms import Categorize, ColReader, IntToFloatTensor, MultiCategorize, OneHotEncode, ToTensor
 from fastai.layers import LinBnDrop
 from fastai.learner import Learner
-from fastai.losses import CrossEntropyLossFlat
+from fastai.losses import BCEWithLogitsLossFlat, CrossEntropyLossFlat
 from PIL import Image
 from torch import Tensor, nn
 
@@ -39,7 +39,7 @@ from ..runs.progress import FitProgress
 from ..tensors import Origin, TensorSet, fused_adam, loaders_of
 from ..views.passes import model_digest
 
-# %% ../../nbs/defaults/learners.ipynb #5aa64b5a
+# %% ../../nbs/defaults/learners.ipynb #c371326c
 @dataclass(frozen=True)
 class Choices:
     "What the user said about the model."
@@ -65,12 +65,14 @@ class Setup:
         "The whole learner, which notes what it reads."
         learn = self.whole()
         learn.reads = self.data.kind, list(map(str, self.data.inputs))
+        if self.data.present is not None:
+            learn.label_delim = self.data.columns.label_delim or ";"
         return learn
 
     @property
     def classes(self) -> list[str]:
         "The class names, in the order of the model's outputs."
-        return sorted(set(self.data.labels))
+        return self.data.classes
 
 
 def _fast(
@@ -83,6 +85,8 @@ def _fast(
     **known: Any,
 ) -> Learner:
     codes, classes = pd.factorize(data.labels, sort=True)
+    if data.present is not None:
+        codes, classes = data.present.to_numpy(copy=True), data.classes
     labels, first = torch.from_numpy(codes).long(), list(data.inputs.iloc[:, 0])
     items = Items(labels, "line", data.labels.index.tolist(), list(classes))
     beside = data.metadata.join(data.others.drop(columns=list(data.metadata), errors="ignore"), how="right")
@@ -95,10 +99,9 @@ def _fast(
         contents = Contents(beside if len(beside.columns) else None, paths=first, span=data.span)
         items = replace(items, kind="path", keys=path_keys(first))
     bs = max(4, min(256, len(labels) // 20))  # About 20 batches an epoch or more
-    dls = loaders_of(TensorSet(*inputs, labels, origin=Origin(items, contents, **known)), None, bs, device)
-    learn = Learner(
-        dls, model, nn.CrossEntropyLoss(), partial(fused_adam, eps=eps), lr=lr, wd=0.01, cbs=FitProgress("Training")
-    )
+    targets, loss = (labels.float(), nn.BCEWithLogitsLoss()) if items.several else (labels, nn.CrossEntropyLoss())
+    dls = loaders_of(TensorSet(*inputs, targets, origin=Origin(items, contents, **known)), None, bs, device)
+    learn = Learner(dls, model, loss, partial(fused_adam, eps=eps), lr=lr, wd=0.01, cbs=FitProgress("Training"))
     return learn.remove_cbs([cb for cb in learn.cbs if cb.name in ("progress", "recorder")])
 
 
@@ -127,14 +130,18 @@ def _whole(
     if frame.shape[1] == 1:  # Several texts are picked by `read`, so that a new row can be passed as it is
         frame, pick = frame.set_axis(["x"], axis=1), [ColReader("x")]
     label = "y" if pick else str(data.labels.name)
-    frame = frame.assign(**{label: data.labels.iloc[:2]})
-    columns = [[*pick, encoders.Read(read, types)], [ColReader(label), Categorize(vocab=sorted(set(data.labels)))]]
+    frame, names = frame.assign(**{label: data.labels.iloc[:2]}), data.classes
+    target, loss = [ColReader(label), Categorize(vocab=names)], CrossEntropyLossFlat()
+    if data.present is not None:  # Then `predict` gives the set of labels
+        frame[label], loss = [names[:1]] * 2, BCEWithLogitsLossFlat()
+        target = [ColReader(label), MultiCategorize(vocab=names), OneHotEncode(len(names))]
+    columns = [[*pick, encoders.Read(read, types)], target]
     dls = Datasets(frame, columns, splits=[[0, 1], [0]]).dataloaders(
         32, num_workers=0, drop_last=False, device="cpu", **steps
     )
-    return Learner(dls, model.cpu(), CrossEntropyLossFlat())
+    return Learner(dls, model.cpu(), loss)
 
-# %% ../../nbs/defaults/learners.ipynb #cf4030fb
+# %% ../../nbs/defaults/learners.ipynb #37c54552
 def _readable(data: UserData, rows: Rows, faults: dict[int, str]) -> tuple[UserData, Rows]:
     if not faults:
         return data, rows
@@ -164,7 +171,7 @@ def _pictures(data: UserData, choices: Choices) -> Setup:
             "off. To keep those, pass --fit pad or --fit squash."
         )
     data, rows = _readable(data, *model.rows(list(data.inputs.iloc[:, 0])))
-    n_classes = check_classes(data).labels.nunique()
+    n_classes = len(check_classes(data).classes)
     head = _head(rows["own"], n_classes)
 
     def whole() -> Learner:
@@ -202,7 +209,7 @@ def _whole_of_texts(data: UserData, model: nn.Module, read: Callable[[Any], Tens
 
 
 def _words(data: UserData, choices: Choices) -> Setup:
-    n_classes = data.labels.nunique()
+    n_classes = len(data.classes)
     read, bags = Terms.of(_items(data), min(MAX_TERMS, 10_000_000 // n_classes))
     model = encoders.TfIdfLinear(torch.from_numpy(idf_of(bags, len(read.numbers) + 1)), n_classes)
 
@@ -242,22 +249,33 @@ def _encoded_texts(data: UserData, choices: Choices) -> Setup:
         data.notes.append(
             f"The encoder reads the first {tokenize.length} tokens of a text; {n_cut:,} items reach that."
         )
-    head = _head(own, data.labels.nunique())
+    head = _head(own, len(data.classes))
     fast = _fast(data, [torch.from_numpy(own)], head, choices.device, rows={"own": own}, features=features)
     return Setup(data, fast, lambda: _whole_of_texts(data, nn.Sequential(body, head), read, choices.removal))
 
 
 def _table(data: UserData, choices: Choices) -> Setup:
-    from fastai.tabular.all import Categorify, CategoryBlock, Normalize, TabularPandas, tabular_learner
+    from fastai.tabular.all import (
+        Categorify,
+        CategoryBlock,
+        MultiCategoryBlock,
+        Normalize,
+        TabularPandas,
+        tabular_learner,
+    )
 
-    label = str(data.labels.name)
+    label: Any = str(data.labels.name)
+    targets, block, loss = data.labels, CategoryBlock(), CrossEntropyLossFlat()
+    if data.present is not None:
+        label, targets, loss = data.classes, data.present.clip(0), BCEWithLogitsLossFlat()
+        block = MultiCategoryBlock(encoded=True, vocab=label)
     read = encoders.ReadRows(data.inputs, data.readers, label, list(data.labels.unique()), Categories())
     kinds, steps = [*read.known, *read.gaps.values()], [read, Categorify, Normalize]
     table = TabularPandas(
-        data.inputs.join(data.labels), steps, kinds, list(read.medians), label, CategoryBlock(), reduce_memory=False
+        data.inputs.join(targets), steps, kinds, list(read.medians), label, block, reduce_memory=False
     )
     dls = table.dataloaders(min(64, len(table)), num_workers=0, device="cpu")
-    whole = tabular_learner(dls, n_out=len(table.vocab), loss_func=CrossEntropyLossFlat())
+    whole = tabular_learner(dls, n_out=len(data.classes), loss_func=loss)
     inputs = [torch.tensor(part.to_numpy(dtype)) for part, dtype in ((table.cats, "int64"), (table.conts, "float32"))]
 
     places = places_of(kinds, list(read.medians), read.gaps)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_CLASSES', 'MIN_ITEMS', 'OBLONG', 'Columns', 'UserData', 'check_classes', 'read_user_data']
 
-# %% ../../nbs/readers/userdata.ipynb #fe49c9d2
+# %% ../../nbs/readers/userdata.ipynb #8ad0c1a4
 import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,13 +13,15 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..core.items import UNKNOWN
 from .columns import Reader, Spelling, is_missing, number_readings, read_columns, type_flag
 from .digits import is_identifier
 from .folders import Skipped, find_pictures, list_folder, set_scale, survey
+from .labels import joined_hint, joined_names, label_columns, split_labels
 from .scans import Span
 from .tables import Table, read_table
 
-# %% ../../nbs/readers/userdata.ipynb #1174751d
+# %% ../../nbs/readers/userdata.ipynb #23291029
 MAX_CLASSES, MIN_ITEMS = 10_000, 8
 OBLONG = 1.25  # The central square of a picture that is longer than this lacks over a fifth of it
 
@@ -39,6 +41,8 @@ class Columns:
     together: tuple[str, ...] = ()
     against: tuple[str, ...] = ()  # Columns, or the names of views
     types: tuple[tuple[str, str], ...] = ()  # A column, and "category", "number" or "date"
+    label_delim: str | None = None  # What joins several labels in the column `label`
+    more_labels: tuple[str, ...] = ()  # With these, `label` is the first of several columns of 1 and 0
 
     @property
     def spelling(self) -> Spelling:
@@ -64,10 +68,21 @@ class UserData:
     skipped: Skipped = field(default_factory=list)
     metadata: pd.DataFrame = field(default_factory=pd.DataFrame)  # What stands beside texts or pictures, for all rows
     n_oblong: int = 0  # How many of the pictures are wide or tall
+    present: pd.DataFrame | None = (
+        None  # With several labels: 1, 0 or -1 for each. `labels` then has their names joined
+    )
+
+    @property
+    def classes(self) -> list[str]:
+        "The names of the classes, or of several labels, in the order of a model's outputs."
+        return sorted(set(self.labels)) if self.present is None else list(self.present)
 
     def take(self, keep: pd.Series | np.ndarray) -> "UserData":
         "The items where `keep` is True."
-        return replace(self, inputs=self.inputs[keep], labels=self.labels[keep], others=self.others[keep])
+        present = None if self.present is None else self.present[keep]
+        return replace(
+            self, inputs=self.inputs[keep], labels=self.labels[keep], others=self.others[keep], present=present
+        )
 
     def without(self, reasons: pd.Series) -> "UserData":
         "Skip, and list, the items that have a reason."
@@ -76,7 +91,7 @@ class UserData:
         )
         return self.take(reasons.isna())
 
-# %% ../../nbs/readers/userdata.ipynb #7503d89f
+# %% ../../nbs/readers/userdata.ipynb #c8ced33d
 def _one_spelling(labels: pd.Series, notes: list[str]) -> pd.Series:
     "`yes` and `Yes`, or `1` and `1.0`, as one class under its commonest spelling. `a` and `A` stay two."
     spellings: dict[str, list[str]] = {}
@@ -91,7 +106,7 @@ def _one_spelling(labels: pd.Series, notes: list[str]) -> pd.Series:
 
 def check_classes(data: UserData) -> UserData:
     "`data`, if there are enough items and a sensible number of classes."
-    n, classes = len(data.labels), data.labels.unique()
+    n, classes = len(data.labels), data.classes
     lost = f" {len(data.skipped)} were skipped, such as {': '.join(data.skipped[0])}." if data.skipped else ""
     if len(classes) < 2 or n < MIN_ITEMS:
         layout = " A folder must hold one folder of images for each class." if data.kind == "image" else ""
@@ -102,6 +117,7 @@ def check_classes(data: UserData) -> UserData:
         raise ValueError(
             f"There are {len(classes):,} classes for {n:,} items; the limit is {MAX_CLASSES:,}, with two items each on "
             "average. Check that the label is a class, and not an id or a measurement."
+            f" {joined_hint(data.labels)}".rstrip()
         )
     return data
 
@@ -141,7 +157,7 @@ def _from_folder(root: Path, columns: Columns) -> UserData:
         train, test=test if len(test.labels) else None, unlabelled=unlabelled if len(unlabelled.labels) else None
     )
 
-# %% ../../nbs/readers/userdata.ipynb #1c70171c
+# %% ../../nbs/readers/userdata.ipynb #c2cb5118
 def _without_units(table: Table, label: str) -> Table:
     "A first row with words where the rest has numbers, and no class of theirs, gives the units."
     cells = table.cells
@@ -174,14 +190,18 @@ def _spelt_as(table: Table, columns: Columns) -> Columns:
     one = {key: name and table.column(name) for key in ("label", "image") if (name := getattr(columns, key))}
     several = {
         key: tuple(dict.fromkeys(map(table.column, getattr(columns, key))))
-        for key in ("text", "groups", "ignore", "together")
+        for key in ("text", "groups", "ignore", "together", "more_labels")
     }
     types, against = tuple((table.column(name), kind) for name, kind in columns.types), map(lenient, columns.against)
     return replace(columns, **one, **several, types=types, against=tuple(dict.fromkeys(against)))  # type: ignore[arg-type]
 
 
 def _features(table: Table, columns: Columns, labels: pd.Series, others: pd.DataFrame) -> UserData:
-    names = [name for name in table.cells if name not in (columns.label, *columns.ignore, *columns.together)]
+    names = [
+        name
+        for name in table.cells
+        if name not in (columns.label, *columns.more_labels, *columns.ignore, *columns.together)
+    ]
     values, readers = read_columns(table, names, columns.spelling)
     ids = [name for name in names if name not in dict(columns.types) and is_identifier(name, values[name])]
     empty = [name for name in names if values[name].isna().all()]
@@ -209,7 +229,7 @@ def _features(table: Table, columns: Columns, labels: pd.Series, others: pd.Data
 
 def _metadata(table: Table, columns: Columns, content: list[str]) -> pd.DataFrame:
     "The columns beside the texts or pictures, read as features would be. No model needs them, so none stops the run."
-    left_out = {columns.label, *content, *columns.ignore, *columns.together}
+    left_out = {columns.label, *columns.more_labels, *content, *columns.ignore, *columns.together}
     values, spelling = {}, columns.spelling
     for name in (name for name in table.cells if name not in left_out):
         try:
@@ -219,10 +239,29 @@ def _metadata(table: Table, columns: Columns, content: list[str]) -> pd.DataFram
     return pd.DataFrame(values, table.cells.index)
 
 
+def _with_several(data: UserData, cells: pd.DataFrame) -> UserData:
+    columns, cells = data.columns, cells.loc[data.labels.index]
+    if columns.label_delim is None:
+        present = label_columns(cells[list(dict.fromkeys([columns.label, *columns.more_labels]))])
+    else:
+        present = split_labels(data.labels, columns.label_delim, lambda names: _one_spelling(names, data.notes))
+        if n_empty := (~present.any(axis=1)).sum():
+            data.notes.append(f"{n_empty:,} rows have an empty label, and count as having none of the labels.")
+    if data.kind == "table" and (both := [name for name in present if name in data.inputs]):
+        raise ValueError(f"{both[0]!r} is both a label and a column. Rename the column, or pass it to --ignore.")
+    labels = joined_names(present, columns.label_delim or ";").rename(columns.label)
+    return replace(data, labels=labels, present=present).without(
+        (present == UNKNOWN).all(axis=1).map({True: "no label"})
+    )
+
+
 def _from_table(table: Table, path: Path, columns: Columns) -> UserData:
     label, content = str(columns.label), [columns.image] if columns.image else list(columns.text)
-    if label in (*content, *columns.against, *columns.together):
-        raise ValueError(f"Column {label!r} cannot be both the label and the input, --against or --together.")
+    if columns.more_labels and columns.label_delim is not None:
+        raise ValueError("Pass either one --label with --label-delim, or several --label columns of 1 and 0.")
+    against = () if columns.more_labels else columns.against  # One of several labels is a cue for the others
+    if both := [name for name in (label, *columns.more_labels) if name in (*content, *against, *columns.together)]:
+        raise ValueError(f"Column {both[0]!r} cannot be both the label and the input, --against or --together.")
     table = _without_units(table, label)
     cells, labels = table.cells, _labels(table.cells[label])
     others = cells[list(dict.fromkeys([*content, *columns.groups, *columns.together]))]
@@ -234,15 +273,21 @@ def _from_table(table: Table, path: Path, columns: Columns) -> UserData:
     else:
         data = _features(table, columns, labels, others)
     # What is trained against is read as a feature would be, so that an age is a number.
-    extra = [name for name in columns.against if name in cells and name not in data.inputs]
+    extra = [
+        name for name in columns.against if name in cells and name not in (*data.inputs, label, *columns.more_labels)
+    ]
     unread = [name for name in extra if name not in data.metadata]
     values = read_columns(table, unread, columns.spelling)[0].join(data.metadata)
     data = replace(data, others=data.others.drop(columns=extra, errors="ignore").join(values[extra]))
     if content:
         blank = f"nothing in column {' or '.join(map(repr, content))}"
         data = data.without((cells[content] == "").all(axis=1).map({True: blank}))
-    data = data.without(data.labels.map(lambda cell: None if cell else "no label"))
-    data = check_classes(replace(data, labels=_one_spelling(data.labels, data.notes)))
+    if columns.more_labels or columns.label_delim is not None:
+        data = check_classes(_with_several(data, cells))
+    else:
+        data = data.without(data.labels.map(lambda cell: None if cell else "no label"))
+        data = check_classes(replace(data, labels=_one_spelling(data.labels, data.notes)))
+        data.notes.extend(filter(None, [joined_hint(data.labels)]))
     if not columns.image:
         return data
     paths, faults = find_pictures(data.inputs.iloc[:, 0], path)

@@ -20,7 +20,7 @@ from .clues import find_clues
 from .drawing import ALIGNED, CONFLICTING, figure, heat_map, picture_grid, short
 from .samples import Samples, extremes, samples_of
 
-# %% ../../nbs/report/interpret.ipynb #2cd24045
+# %% ../../nbs/report/interpret.ipynb #67b16fc2
 MAX_CLASSES_SHOWN = 20
 
 
@@ -38,6 +38,8 @@ class BiasInterpretation:
         else:
             self.scores = as_scores(scores).aligned_to(read_items(dls.train, dls))
             self._samples = samples_of(dls.train_ds)
+        if self.scores.values.ndim > 1:
+            raise ValueError("These are the scores of several labels. Look at one, with `scores.of_label(name)`.")
         self.tau, self._table = tau, self.scores.to_df(tau)
         self._clues: dict[int, pd.DataFrame] = {}
 
