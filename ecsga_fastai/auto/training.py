@@ -94,7 +94,7 @@ class Balanced(Recipe):
     def callbacks(self) -> list[Callback]:
         return [BalancedCallback()]
 
-# %% ../../nbs/auto/training.ipynb #465e3d10
+# %% ../../nbs/auto/training.ipynb #5df822dd
 CATCH_UP = 0.4  # The flagged share of a batch from then on
 
 
@@ -132,7 +132,8 @@ class Aligned(Recipe):
     rounds: tuple[BiasScores, ...] = ()
 
     def callbacks(self) -> list[Callback]:
-        return [_AlignmentOfRounds(self.scores, self.rounds), ShrinkCallback(1.0)]
+        shrinks = self.scores.values.ndim == 1  # Among several labels, the decay would wipe out the rare ones
+        return [_AlignmentOfRounds(self.scores, self.rounds), *[ShrinkCallback(1.0)] * shrinks]
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SEEDS', 'SIDE', 'planted', 'merced', 'timing', 'run_labels']
 
-# %% ../../nbs/bench/labels.ipynb #99f61143
+# %% ../../nbs/bench/labels.ipynb #1a5bad25
 import time
 from dataclasses import asdict, replace
 from functools import partial
@@ -27,6 +27,7 @@ from ..auto.results import DebiasResult, Suspect
 from .results import Results, Run, hardware, markdown, spread
 from ..callback.alignment import GradientAlignmentCallback
 from ..callback.peers import PeerPickingCallback
+from ..core.splits import ENOUGH
 from ..data.labels import PLANTED, digit_strips, uc_merced
 from ..defaults.learners import Choices, make_setup
 from ..models import mlp
@@ -37,7 +38,7 @@ from ..tensors import fused_adam, tensor_dls
 
 SEEDS, SIDE = range(3), 128
 
-# %% ../../nbs/bench/labels.ipynb #8cc95378
+# %% ../../nbs/bench/labels.ipynb #773b5aa2
 def _logits(learn: Learner, x: Tensor) -> Tensor:
     with evaluating(learn.model.cpu()):
         return learn.model(x)
@@ -62,32 +63,32 @@ def planted(seed: int) -> dict[str, Any]:
     }
     for learn in learners.values():
         set_seed(seed)
-        learn.fit_one_cycle(15, 3e-3)
-    result = debias(learners.setdefault("`debias`", learner()), 15, 3e-3)
+        learn.fit_one_cycle(30, 3e-3)
+    result = debias(learners.setdefault("`debias`", learner()), 30, 3e-3)
     found = {
         name: test.accuracy(_logits(learn, test.x)).double().round(decimals=4).tolist()
         for name, learn in learners.items()
     }
     return {"accuracy": found, "named": [int(name) for name, each in result.by_label.items() if each.shortcuts]}
 
-# %% ../../nbs/bench/labels.ipynb #54d6ffdf
+# %% ../../nbs/bench/labels.ipynb #59a015a7
 def _merced(data_dir: Path) -> UserData:
     with TemporaryDirectory() as folder:
         uc_merced(data_dir)[["file", "labels"]].to_csv(file := Path(folder, "rows.csv"), index=False)
         return read_user_data(file, Columns("labels", image="file", label_delim=";"))
 
 
-def _leaning_pair(result: DebiasResult, present: pd.DataFrame) -> tuple[str, str, Suspect]:
-    pairs = [
-        (name, finding.view.removeprefix(LABEL), finding)
-        for name, each in result.by_label.items()
-        for finding in each.shortcuts
-        if finding.view.startswith(LABEL) and finding.verdict == "shortcut"
-    ]
-    together = [
-        pair for pair in pairs if present[pair[1]][present[pair[0]] == 1].mean() > max(0.5, present[pair[1]].mean())
-    ]
-    return max(together, key=lambda pair: pair[2].evidence.stake)
+def _leaning_pair(result: DebiasResult) -> tuple[str, str, Suspect]:
+    "Of the objects that the model finds mostly beside another, the one whose held-out recall falls most without it."
+    pairs = {}
+    for name, each in result.by_label.items():
+        for finding in (found for found in each.shortcuts if found.view.startswith(LABEL)):
+            other = finding.view.removeprefix(LABEL)
+            cells = finding.table[finding.table["class"] == name].set_index("value").reindex([other, f"no {other}"])
+            (n_with, n_alone), (beside, alone) = cells["items"], cells["plain"]
+            if n_with > n_alone >= ENOUGH:
+                pairs[name, other, finding] = beside - alone
+    return max(pairs, key=pairs.__getitem__)
 
 
 def merced(data_dir: Path, seed: int) -> dict[str, Any]:
@@ -96,7 +97,7 @@ def merced(data_dir: Path, seed: int) -> dict[str, Any]:
     held = np.random.default_rng(seed).permutation(len((data := _merced(data_dir)).labels)) % 3 == 0
     setup = make_setup(data.take(~held), Choices(size=SIDE))
     x, truth = cast(Any, setup.encode)(data.take(held))[1], cast(pd.DataFrame, data.present)[held] == 1
-    name, other, finding = _leaning_pair(audit(setup.fast, 10), cast(pd.DataFrame, setup.data.present))
+    name, other, finding = _leaning_pair(audit(setup.fast, 10))
     ways: dict[str, dict[str, Any]] = {
         "Plain training": {"use": "plain", "against": finding},
         "Against that other label": {"against": finding},
@@ -134,21 +135,21 @@ def timing(data_dir: Path) -> dict[str, Any]:
     looking, searching = np.diff(seconds).tolist()
     return {"pass": looking, "all": searching, "one": float(np.mean(alone)), "note": hardware()}
 
-# %% ../../nbs/bench/labels.ipynb #9f6f4d2c
+# %% ../../nbs/bench/labels.ipynb #927b7e11
 def _planted_table(rows: list[dict[str, Any]]) -> str:
-    lines = []
-    for title in rows[0]["accuracy"]:
-        table = pd.DataFrame([row["accuracy"][title] for row in rows])
-        means = [spread(table.loc[:, part.numpy()].mean(axis=1)) for part in (PLANTED, ~PLANTED)]
-        lines.append(
-            dict(
-                zip(
-                    ["Digit strips, accuracy over groups", "Two labels with a shortcut", "Four without"],
-                    [title, *means],
-                )
-            )
-        )
-    return markdown(lines)
+    tables = {title: pd.DataFrame([row["accuracy"][title] for row in rows]) for title in rows[0]["accuracy"]}
+    plain, marked = tables["Plain training"].mean(), PLANTED.numpy()
+    return markdown(
+        [
+            {
+                "Digit strips, accuracy over groups": title,
+                "Two labels with a shortcut": spread(table.loc[:, marked].mean(axis=1)),
+                "Four without": spread(table.loc[:, ~marked].mean(axis=1)),
+                "Largest loss among those": f"{100 * max((plain - table.mean())[~marked].max(), 0):.1f}",
+            }
+            for title, table in tables.items()
+        ]
+    )
 
 
 def _merced_table(rows: list[dict[str, Any]]) -> str:
@@ -168,8 +169,8 @@ def _merced_table(rows: list[dict[str, Any]]) -> str:
 def _timing_line(rows: list[dict[str, Any]]) -> str:
     looking, every, one, note = (rows[0][key] for key in ("pass", "all", "one", "note"))
     return (
-        f"An audit of UC Merced's 17 labels takes {(looking + every) / (looking + one):.2f} times that of one: {looking:.0f} s "
-        f"for the frozen ResNet-18, then {every:.0f} s of search in the place of {one:.1f} s ({note})."
+        f"An audit of UC Merced's 17 labels takes {(looking + every) / (looking + one):.2f} times that of one: "
+        f"{looking:.0f} s for the frozen ResNet-18, then {every:.0f} s of search in the place of {one:.1f} s ({note})."
     )
 
 
