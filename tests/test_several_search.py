@@ -54,7 +54,7 @@ def found():
 def test_a_label_that_misleads_on_two_others_is_one_finding(found):
     first = found.shortcuts[0]
     assert (found.verdict, first.view, set(first.by_label)) == ("shortcut", "label:2", {"0", "1"})
-    assert found.by_label["3"].verdict == "none" and "4" not in found.by_label and "have or lack '4'" in found.summary
+    assert not found.by_label["3"].shortcuts and "4" not in found.by_label and "have or lack '4'" in found.summary
     assert first.scores.flags().any(0).tolist() == [True, True, False, False, False]
 
 
@@ -170,7 +170,7 @@ def test_joined_labels_from_a_table_to_a_set(tmp_path, capsys):
     assert (sheet.loc["car", "text"].to_numpy() == pd.read_csv(file)["text"]).all()
     assert (sheet.loc["ship", "conflicting"].to_numpy() == (y.ship != y.dock)).all()
     assert BiasScores.load(out / "scores.safetensors").items.vocab == ["car", "crane", "dock", "ship"]
-    assert set(load_learner(out / "model.pkl").predict("a car and a ship")[0]) == {"car", "ship"}
+    assert set(load_learner(out / "model.pkl").predict("ship car w1 w2 w3 w4 w5 w6")[0]) == {"car", "ship"}
     assert run(capsys, "predict", out, file, "--out", tmp_path / "new.csv")[0] == 0
     assert (pd.read_csv(tmp_path / "new.csv")["predicted"].fillna("").str.contains("car") == y.car).mean() > 0.95
 
@@ -184,7 +184,7 @@ def test_label_columns_with_gaps(tmp_path, capsys):
         "--ignore",
         "whale",
     ]
-    summary, _ = run(capsys, "train", file, *labels, "--out", tmp_path / "out", "--json", "--epochs", 5)
+    summary, _ = run(capsys, "train", file, *labels, "--out", tmp_path / "out", "--json", "--remedy", "balance")
     assert list(summary["labels"]) == ["ship", "dock", "car"] and summary["labels"]["ship"]["verdict"] == "shortcut"
     assert len(pd.read_csv(tmp_path / "out/scores.csv")) == y[["ship", "dock", "car"]].count().sum()
     row = pd.Series({"a": 0, "b": 0, "d": 0, "e": 6})

@@ -199,20 +199,24 @@ class BiasScores:
         except (KeyError, TypeError, ValueError) as error:
             raise damaged_file(path, error) from error
 
-# %% ../../nbs/core/scores.ipynb #49bafbec
+# %% ../../nbs/core/scores.ipynb #fae5ab09
 def side_by_side(parts: Iterable[BiasScores], items: Items) -> BiasScores:
     "The scores of all labels of `items`, from those of some, which are in the same order."
     shape = items.labels.shape
     values, probs = torch.zeros(shape), torch.full((shape[0], 2, shape[1]), 0.5)
     predicted, suspect = torch.zeros_like(items.labels), torch.zeros(shape, dtype=torch.bool)
+    n_passes = 0
     for part in parts:
+        n_passes = max(n_passes, part.n_passes)
         n = items.label_number(str(part.items and part.items.label))
         given = part.values, part.predicted, part.probs, part.suspect
         for table, column in zip((values, predicted, probs, suspect), given):
             if column is not None:
                 table[..., n] = column
     known = items.labels != UNKNOWN
-    return BiasScores(values * known, items=items, predicted=predicted, probs=probs, suspect=suspect & known)
+    return BiasScores(
+        values * known, items=items, predicted=predicted, probs=probs, suspect=suspect & known, n_passes=n_passes
+    )
 
 # %% ../../nbs/core/scores.ipynb #dd0ad0c5
 def as_scores(scores: Any) -> BiasScores:
