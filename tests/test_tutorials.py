@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import tarfile
 import zipfile
 from pathlib import Path
@@ -12,8 +13,10 @@ from helpers import ROOT
 
 from ecsga_fastai.core.files import cache_folder
 from ecsga_fastai.data.downloads import SOURCES, tutorial_data
+from ecsga_fastai.data.labels import uc_merced
 
 TUTORIALS = {"3_waterbirds": "waterbirds", "4_reviews": "amazon-reviews.csv.gz", "5_known_attribute": "heart.csv"}
+TUTORIALS["6_several_labels"] = "ucm"
 
 
 def cells(name):
@@ -23,7 +26,10 @@ def cells(name):
 @pytest.mark.parametrize("name", TUTORIALS)
 def test_a_tutorial_runs(name, monkeypatch):
     try:
-        tutorial_data(TUTORIALS[name], download=False)
+        if TUTORIALS[name] == "ucm":
+            uc_merced(Path(os.environ.get("ECSGA_DATA", "data")))
+        else:
+            tutorial_data(TUTORIALS[name], download=False)
     except FileNotFoundError as reason:
         pytest.skip(str(reason))
     monkeypatch.setenv("ECSGA_SMALL", "1")

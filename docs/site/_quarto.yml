@@ -37,6 +37,7 @@ website:
           - docs/method.md
           - docs/workflows.md
           - docs/scores.md
+          - docs/labels.md
           - docs/compared.md
           - docs/bench.md
       - section: Figures

@@ -71,7 +71,7 @@ def planted(seed: int) -> dict[str, Any]:
     }
     return {"accuracy": found, "named": [int(name) for name, each in result.by_label.items() if each.shortcuts]}
 
-# %% ../../nbs/bench/labels.ipynb #59a015a7
+# %% ../../nbs/bench/labels.ipynb #9c3dc372
 def _merced(data_dir: Path) -> UserData:
     with TemporaryDirectory() as folder:
         uc_merced(data_dir)[["file", "labels"]].to_csv(file := Path(folder, "rows.csv"), index=False)
@@ -122,20 +122,20 @@ def merced(data_dir: Path, seed: int) -> dict[str, Any]:
 def timing(data_dir: Path) -> dict[str, Any]:
     "The seconds of the pass over UC Merced, of a search of all 17 labels, and of searches of one label each."
     data, seconds = _merced(data_dir), [time.perf_counter()]
-    setup = make_setup(data, Choices(size=SIDE, cached=False))
+    setup = make_setup(data, Choices(cached=False))
     seconds.append(time.perf_counter())
     audit(setup.fast, 10)
     seconds.append(time.perf_counter())
     alone, present = [], cast(pd.DataFrame, data.present)
     for name in data.classes[::4]:
-        one = make_setup(replace(data, labels=present[name].astype(str), present=None), Choices(size=SIDE))
+        one = make_setup(replace(data, labels=present[name].astype(str), present=None), Choices())
         start = time.perf_counter()
         audit(one.fast, 10)
         alone.append(time.perf_counter() - start)
     looking, searching = np.diff(seconds).tolist()
     return {"pass": looking, "all": searching, "one": float(np.mean(alone)), "note": hardware()}
 
-# %% ../../nbs/bench/labels.ipynb #927b7e11
+# %% ../../nbs/bench/labels.ipynb #31e358b5
 def _planted_table(rows: list[dict[str, Any]]) -> str:
     tables = {title: pd.DataFrame([row["accuracy"][title] for row in rows]) for title in rows[0]["accuracy"]}
     plain, marked = tables["Plain training"].mean(), PLANTED.numpy()
@@ -170,7 +170,8 @@ def _timing_line(rows: list[dict[str, Any]]) -> str:
     looking, every, one, note = (rows[0][key] for key in ("pass", "all", "one", "note"))
     return (
         f"An audit of UC Merced's 17 labels takes {(looking + every) / (looking + one):.2f} times that of one: "
-        f"{looking:.0f} s for the frozen ResNet-18, then {every:.0f} s of search in the place of {one:.1f} s ({note})."
+        f"{looking:.0f} s for the default frozen ResNet-18, then {every:.0f} s of search in the place of {one:.1f} s "
+        f"({note})."
     )
 
 
