@@ -5,15 +5,18 @@
 # %% auto #0
 __all__ = ['CORRECTION', 'SMOOTHING', 'GradientAlignmentCallback']
 
-# %% ../../nbs/callback/alignment.ipynb #d2e31e6a
+# %% ../../nbs/callback/alignment.ipynb #1cbd26eb
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..batches.losses import Batch
 from .correction import LogitCorrection
 from .flags import FlagsCallback
-from ..core.alignment import alignment_ratio, default_gamma
+from ..core.alignment import alignment_ratio, default_gamma, stand_apart
 from ..core.checks import check_range
 from ..core.scores import TAU, BiasScores
 from ..networks.copies import is_pretrained
@@ -23,9 +26,11 @@ CORRECTION, SMOOTHING = (
     0.05,
 )  # The weights do the rest of the correcting; with all of both, the shortcut turns over
 
-# %% ../../nbs/callback/alignment.ipynb #925e9baf
+# %% ../../nbs/callback/alignment.ipynb #9151b41c
 class GradientAlignmentCallback(FlagsCallback):
     "Balances the gradients of conflicting and aligned samples in each batch (GA, Zhao et al., AAAI 2023)."
+
+    several_labels = True
 
     def __init__(
         self,
@@ -36,14 +41,33 @@ class GradientAlignmentCallback(FlagsCallback):
         correction: float
         | None = None,  # Strength of logit correction, which needs a scorer's scores; 0 is the paper's
         smoothing: float | None = None,  # Share of the loss that goes to a uniform target; 0 is the paper's
+        labels: Sequence[str | int] | None = None,  # Of several, those to debias; None is all that show a shortcut
     ) -> None:
         super().__init__(scores, tau)
         self.gamma = None if gamma is None else check_range("gamma", gamma, 0)
         self.correction = check_range("correction", correction or 0.0, 0, ends="[)")
         self.smoothing = check_range("smoothing", smoothing or 0.0, 0, 1, "[)")
         self._left_open = correction is None and smoothing is None
+        self._labels = [labels] if isinstance(labels, str | int) else labels
+
+    def wanted_labels(self) -> Tensor:
+        items, flagged = self.task.train.items, super().wanted_labels()
+        if self._labels is not None:
+            return torch.isin(torch.arange(len(flagged)), torch.tensor([*map(items.label_number, self._labels)]))
+        if self.scores.peers is None:  # Flags that were given or tested are taken at their word
+            return flagged
+        shown = stand_apart(self.scores.values, self.flags, items.labels)
+        if plain := [name for name, dropped in zip(items.label_names, flagged & ~shown) if dropped]:
+            warnings.warn(
+                f"The peers show no shortcut for {len(plain)} of the labels, which are trained plainly: {plain[:20]}. "
+                "To debias any of them all the same, list all that you want in `labels`.",
+                stacklevel=2,
+            )
+        return shown
 
     def prepare(self) -> None:
+        if self._labels is not None and not self.several:
+            raise ValueError("`labels` picks among several labels, but these items have one class each. Leave it out.")
         super().prepare()
         scores = self.scores
         if self._left_open and scores.predicted is not None:
@@ -65,5 +89,6 @@ class GradientAlignmentCallback(FlagsCallback):
             batch = correct(batch)
         losses = batch.losses
         if self.smoothing and self.has_both:
-            losses = losses.lerp(-batch.logits.log_softmax(1).mean(1), self.smoothing)
+            share = self.smoothing * self.mixed if self.several else self.smoothing
+            losses = losses.lerp(-batch.logits.log_softmax(1).mean(1), share)
         return (self.weights(batch) * losses).mean()
