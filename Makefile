@@ -10,7 +10,7 @@ BIRDS := --methods vanilla lff ecs+ga ga debias --size 96 --epochs 3 --scoring-e
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test lint drift notebooks pytest export tables docs bench bench-slow bench-real bench-paper bench-speed \
-	bench-safety bench-accuracy bench-compare bench-labels
+	bench-safety bench-accuracy bench-compare bench-labels bench-natural
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -63,10 +63,13 @@ tables: .venv/installed
 docs: .venv/installed-dev
 	$(BIN)/python docs/site/build.py
 
-bench: bench-slow bench-real bench-labels bench-paper bench-speed bench-safety bench-accuracy bench-compare
+bench: bench-slow bench-natural bench-real bench-labels bench-paper bench-speed bench-safety bench-accuracy bench-compare
 
 bench-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow
+
+bench-natural: .venv/installed-dev .venv/installed-bench
+	$(BENCH) discovery remedies
 
 bench-real: .venv/installed
 	$(BENCH) real rivals

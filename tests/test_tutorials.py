@@ -2,9 +2,7 @@
 
 import io
 import json
-import os
 import tarfile
-import zipfile
 from pathlib import Path
 
 import pandas as pd
@@ -13,10 +11,8 @@ from helpers import ROOT
 
 from ecsga_fastai.core.files import cache_folder
 from ecsga_fastai.data.downloads import SOURCES, tutorial_data
-from ecsga_fastai.data.labels import uc_merced
 
-TUTORIALS = {"3_waterbirds": "waterbirds", "4_reviews": "amazon-reviews.csv.gz", "5_known_attribute": "heart.csv"}
-TUTORIALS["6_several_labels"] = "ucm"
+TUTORIALS = {"3_leak": "natural", "4_reviews": "amazon-reviews", "5_clinic": "ham", "6_several_labels": "ucm"}
 
 
 def cells(name):
@@ -24,14 +20,9 @@ def cells(name):
 
 
 @pytest.mark.parametrize("name", TUTORIALS)
-def test_a_tutorial_runs(name, monkeypatch):
-    try:
-        if TUTORIALS[name] == "ucm":
-            uc_merced(Path(os.environ.get("ECSGA_DATA", "data")))
-        else:
-            tutorial_data(TUTORIALS[name], download=False)
-    except FileNotFoundError as reason:
-        pytest.skip(str(reason))
+def test_a_tutorial_runs(name, monkeypatch, data_dir):
+    if not any(data_dir.glob(f"{TUTORIALS[name]}*")):
+        pytest.skip(f"needs {TUTORIALS[name]} in ECSGA_DATA")
     monkeypatch.setenv("ECSGA_SMALL", "1")
     names = {}
     exec("\n".join("".join(cell["source"]) for cell in cells(name) if cell["cell_type"] == "code"), names)
@@ -64,25 +55,11 @@ def fetch(monkeypatch):
     return get
 
 
-def test_waterbirds_is_fetched_once(fetch):
-    packed({"waterbird_complete95_forest2water2/metadata.csv": b"y\n1\n"})
-    folder = fetch("waterbirds")
-    Path("download").unlink()
-    assert fetch("waterbirds") == folder and (folder / "metadata.csv").read_bytes() == b"y\n1\n"
-
-
-def test_reviews_become_a_table(fetch):
+def test_reviews_are_fetched_once_and_become_a_table(fetch):
     review = b"<review>\n<review_text>\nShort &amp;\nsweet\n</review_text>\n</review>\n"
     packed({f"sorted_data_acl/{name}.review": review for name in ("books/positive", "books/unlabeled", "dvd/negative")})
+    fetch("amazon-reviews.csv.gz"), Path("download").unlink()
     assert pd.read_csv(fetch("amazon-reviews.csv.gz")).values.tolist() == [["Short &\nsweet", "positive", "books"]]
-
-
-def test_the_four_hospitals_become_one_table(fetch):
-    with zipfile.ZipFile("download", "w") as files:
-        for grade, site in enumerate(("cleveland", "hungarian", "switzerland", "va")):
-            files.writestr(f"processed.{site}.data", f"63,1,4,140,260,0,1,112,1,3,2,?,?,{grade}\n")
-    table = pd.read_csv(fetch("heart.csv"))
-    assert table["disease"].tolist() == [0, 1, 1, 1] and table["ca"].isna().all() and table["hospital"][3] == "va"
 
 
 @pytest.mark.parametrize("name", SOURCES)

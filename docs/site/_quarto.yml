@@ -48,6 +48,7 @@ website:
         contents:
           - CONTRIBUTING.md
           - { section: The five stations, contents: nbs/auto/*.ipynb }
+          - { section: Cues, contents: nbs/cues/*.ipynb }
           - { section: Callbacks, contents: nbs/callback/*.ipynb }
           - { section: Views, contents: nbs/views/*.ipynb }
           - { section: Maths, contents: nbs/core/*.ipynb }

@@ -15,11 +15,11 @@ from typing import Any
 
 from .. import __version__
 
-# %% ../../nbs/cli/arguments.ipynb #44d4ae39
+# %% ../../nbs/cli/arguments.ipynb #3dcad8df
 _EXAMPLES = """examples:
   ecsga {0} photos/ --out results
   ecsga {0} photos/ --against background --out results
-  ecsga {0} people.csv --label income --group sex --out results
+  ecsga {0} people.csv --label income --report-by sex --out results
   ecsga {0} reviews.tsv --label stars --text review --out results
   ecsga {0} pairs.csv --label verdict --text claim --text source --out results
   ecsga {0} scans.xlsx --label finding --image file --out results"""
@@ -168,7 +168,9 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     content.add_argument("--image", metavar="COLUMN", help="classify the image files that this column names instead")
     add = tables.add_argument
     add(
+        "--report-by",
         "--group",
+        dest="group",
         action="append",
         default=[],
         metavar="COLUMN",

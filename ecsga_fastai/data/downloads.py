@@ -11,7 +11,6 @@ import os
 import re
 import shutil
 import tarfile
-import zipfile
 from collections.abc import Callable
 from http.client import HTTPException
 from pathlib import Path
@@ -21,15 +20,9 @@ from urllib.request import urlopen
 import pandas as pd
 
 from ..core.files import cache_folder
-from .public import extract, unpacked
+from .public import unpacked
 
-# %% ../../nbs/data/downloads.ipynb #ee86aa3d
-def _waterbirds(archive: Path, target: Path) -> None:
-    with tarfile.open(archive) as tar:
-        extract(tar, archive.parent)
-    (archive.parent / "waterbird_complete95_forest2water2").rename(target)
-
-
+# %% ../../nbs/data/downloads.ipynb #193185e0
 def _amazon(archive: Path, target: Path) -> None:
     rows = []
     with tarfile.open(archive) as tar:
@@ -43,27 +36,14 @@ def _amazon(archive: Path, target: Path) -> None:
     pd.DataFrame(rows, columns=["text", "sentiment", "category"]).to_csv(target, index=False)
 
 
-def _heart(archive: Path, target: Path) -> None:
-    names = "age sex cp trestbps chol fbs restecg thalach exang oldpeak slope ca thal disease"
-    with zipfile.ZipFile(archive) as files:
-        parts = [
-            pd.read_csv(files.open(f"processed.{site}.data"), names=names.split(), na_values="?").assign(hospital=site)
-            for site in ("cleveland", "hungarian", "switzerland", "va")
-        ]
-    table = pd.concat(parts)
-    table.assign(disease=table["disease"].clip(upper=1)).to_csv(target, index=False)
-
-
 SOURCES: dict[str, tuple[str, Callable[[Path, Path], None]]] = {
-    "waterbirds": ("https://nlp.stanford.edu/data/dro/waterbird_complete95_forest2water2.tar.gz", _waterbirds),
     "amazon-reviews.csv.gz": (
         "https://www.cs.jhu.edu/~mdredze/datasets/sentiment/domain_sentiment_data.tar.gz",
         _amazon,
     ),
-    "heart.csv": ("https://archive.ics.uci.edu/static/public/45/heart+disease.zip", _heart),
 }
 
-# %% ../../nbs/data/downloads.ipynb #4df805bc
+# %% ../../nbs/data/downloads.ipynb #e0810278
 def tutorial_data(name: str, download: bool = True) -> Path:
     "The file or folder `name`, one of `SOURCES`. A `FileNotFoundError` says why it cannot be had."
     (url, convert), home = SOURCES[name], cache_folder() / "tutorials"
@@ -80,5 +60,5 @@ def tutorial_data(name: str, download: bool = True) -> Path:
                 shutil.copyfileobj(response, file)
             convert(archive, Path(draft, name))
             return Path(draft, name).rename(home / name)
-    except (OSError, EOFError, KeyError, HTTPException, tarfile.TarError, zipfile.BadZipFile) as error:
+    except (OSError, EOFError, KeyError, HTTPException, tarfile.TarError) as error:
         raise FileNotFoundError(f"{missing}, and could not be fetched from {url} ({error}).") from error
