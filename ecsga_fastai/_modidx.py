@@ -2213,6 +2213,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                         'ecsga_fastai/report/findings.py'),
                                               'ecsga_fastai.report.findings._remedy': ( 'report/findings.html#_remedy',
                                                                                         'ecsga_fastai/report/findings.py'),
+                                              'ecsga_fastai.report.findings._shares': ( 'report/findings.html#_shares',
+                                                                                        'ecsga_fastai/report/findings.py'),
                                               'ecsga_fastai.report.findings._sides': ( 'report/findings.html#_sides',
                                                                                        'ecsga_fastai/report/findings.py'),
                                               'ecsga_fastai.report.findings.at_stake': ( 'report/findings.html#at_stake',

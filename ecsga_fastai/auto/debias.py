@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Job', 'how_to_settle', 'audit', 'debias']
 
-# %% ../../nbs/auto/debias.ipynb #0550d71b
+# %% ../../nbs/auto/debias.ipynb #ac918970
 from collections.abc import Callable
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ from typing import Any
 from fastai.learner import Learner
 
 from .decision import GIVES_AWAY, Decision
+from .explain import NONE_KEPT
 from .remedy import REMEDIES, Mender, Remedy
 from .removing import mask_for
 from .results import DebiasResult, Findings, Suspect
@@ -28,7 +29,7 @@ from ..networks.passes import Task, ready_task
 from ..runs.progress import shows_progress
 from ..runs.state import bare_model, kept_rng
 
-# %% ../../nbs/auto/debias.ipynb #14feb9b2
+# %% ../../nbs/auto/debias.ipynb #b4c96df4
 class Job:
     "One call of `audit` or `debias`, with its arguments checked."
 
@@ -126,7 +127,7 @@ def audit(
 ) -> DebiasResult:
     "Find, name and test the shortcuts that `learn` would take, and leave it as it was."
     found = Job(learn, n_epoch, lr, against, cache_features, metadata=metadata, concepts=concepts, groups=groups).find()
-    return DebiasResult(found, "No model was trained.", how_to_settle(found, n_epoch))
+    return DebiasResult(found, NONE_KEPT, how_to_settle(found, n_epoch))
 
 # %% ../../nbs/auto/debias.ipynb #b031348d
 def debias(

@@ -40,7 +40,7 @@ from ..runs.state import kept_rng
 # exception has exactly the other class's shortcut, and a gentler recipe may do better.
 GOOD_ENOUGH = 0.85
 
-# %% ../../nbs/auto/judge.ipynb #7b953ddf
+# %% ../../nbs/auto/judge.ipynb #75db6aa0
 @dataclass(frozen=True, eq=False)
 class Weighed:
     "A cue's exceptions, and what is known of training against them."
@@ -73,8 +73,8 @@ class Judge:
         if balanced[c := plain.idxmin()] - plain[c] < RULES.min_pull or balanced.mean() <= plain.mean():
             return []
         return [
-            f"The classes are unequal{', and that is all that was found' * alone}: plain training gets "
-            f"{plain[c]:.0%} of '{self.names[c]}' right, and balanced classes would make that {balanced[c]:.0%}."
+            f"The classes are unequal{', and that is all that was found' * alone}: plain training misses "
+            f"{1 - plain[c]:.0%} of '{self.names[c]}', and with balanced classes it would miss {1 - balanced[c]:.0%}."
         ]
 
     def measure(self, cue: Cue, called: np.ndarray | None = None) -> Evidence:

@@ -38,7 +38,7 @@ from ..readers.userdata import UserData
 
 Pairs = list[tuple[UserData, dict[str, UserData]]]  # Training data and its tests; the answers of several are pooled
 
-# %% ../../nbs/bench/remedies.ipynb #b5dea054
+# %% ../../nbs/bench/remedies.ipynb #6e64dfc5
 def _test_file(train: UserData, file: Path, blank: tuple[str, ...] = ()) -> UserData:
     table = pd.read_csv(file, dtype=str, keep_default_na=False).assign(**dict.fromkeys(blank, ""))
     return UserData(
@@ -54,9 +54,7 @@ def _with_files(name: str, leaks: tuple[str, ...], data_dir: Path, seed: int) ->
     tests = {"": _test_file(train, natural_file(data_dir, name, "test"), leaks)}
     if name == "isot":
         tests[", tag moved"] = _test_file(train, natural_file(data_dir, name, "test_flipped"))
-    if (
-        name == "stormfront"
-    ):  # Only its test file has groups. For the yardstick, the words that mark one are read off that
+    if name == "stormfront":  # Only its test file has groups, so the yardstick's words are read off that
         present = (counter := TfidfVectorizer(min_df=2)).fit_transform(tests[""].inputs["text"]) > 0
         marks = present[tests[""].others["truth"].to_numpy() == "none"].getnnz(0) == 0
         marks &= present.getnnz(0) > 4

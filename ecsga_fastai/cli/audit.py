@@ -5,11 +5,13 @@
 # %% auto #0
 __all__ = ['device_named', 'next_step', 'run', 'written', 'summary']
 
-# %% ../../nbs/cli/audit.ipynb #76304516
+# %% ../../nbs/cli/audit.ipynb #bdf04eb1
 import os
 import shlex
 import subprocess
 from argparse import Namespace
+from functools import reduce
+from operator import or_
 from pathlib import Path
 from typing import Any, cast
 
@@ -18,13 +20,15 @@ import torch
 from fastai.torch_core import default_device, set_seed
 
 from ..auto.debias import Job
-from ..auto.explain import flips_in_words, what_it_does
+from ..auto.decision import GIVES_AWAY
+from ..auto.explain import NONE_KEPT, flips_in_words, removal_in_words, what_it_does
 from ..auto.results import DebiasResult, Suspect
 from ..auto.shared import SharedSuspect
 from ..auto.training import BALANCED, PLAIN
 from . import output
 from .comparisons import group_tables, on_test_folder, probabilities
 from ..core.items import UNKNOWN, Items
+from ..cues.cue import Removal
 from ..defaults.export import exported
 from ..defaults.learners import Choices, Setup, make_setup
 from ..defaults.mending import job_of, mended
@@ -35,7 +39,7 @@ from ..report.page import Comparison, Extras, render_report, shown_scores
 from ..report.sheet import safe_csv
 from ..views.concepts import MEGABYTES, check_installed
 
-# %% ../../nbs/cli/audit.ipynb #3cfd3f70
+# %% ../../nbs/cli/audit.ipynb #6edc8d01
 def device_named(name: str | None) -> torch.device:
     "The device called `name`, if it can be used; by default fastai's choice."
     try:
@@ -76,15 +80,20 @@ def next_step(args: Namespace, result: DebiasResult) -> tuple[str, str]:
     "What to do now, and the command for it."
     first = result.shortcuts[0] if result.shortcuts else None
     if first and not result.debiased and (len(first.exceptions) or first.removal):
-        if result.verdict == "shortcut" and not args.against and args.command == "audit":
-            return "To train a model that does not lean on it:", _command(args, "train", "mended")
+        sure = [each for each in result.shortcuts if each.verdict == "shortcut"]
+        leaks = reduce(or_, [each.removal for each in sure if each.kind == GIVES_AWAY], Removal())
+        if leaks and not args.against and args.command == "audit":
+            return f"To train a model without {removal_in_words(leaks)}:", _command(args, "train", "mended")
         against = [word for name in args.against or [first.view] for word in ("--against", name)]
-        return "If that is not what the model should go by:", _command(args, "train", "mended", *against)
+        lead = (
+            f"To train a model that does not lean on {first.title}:" if sure else "If the model should not go by that:"
+        )
+        return lead, _command(args, "train", "mended", *against)
     if args.command == "audit":
         return "To train a model as it is:", _command(args, "train", "model")
     return "To use the model:", _joined(["ecsga", "predict", str(args.out / output.MODEL), "NEW_DATA"])
 
-# %% ../../nbs/cli/audit.ipynb #b20481d9
+# %% ../../nbs/cli/audit.ipynb #20b77a53
 def _sheet(result: DebiasResult, data: UserData) -> bytes:
     table = result.scores.to_df().astype({"score": float}).round({"score": 6})
     rows = slice(None) if data.present is None else (data.present != UNKNOWN).to_numpy().nonzero()[0]
@@ -124,14 +133,14 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
     if args.command == "train":
         result, comparisons, files = _train(args, setup, choices, job)
     else:
-        result, comparisons, files = DebiasResult(job.find(), "No model was trained."), [], {}
+        result, comparisons, files = DebiasResult(job.find(), NONE_KEPT), [], {}
     comparisons = [*group_tables(setup, result), *comparisons] if data.columns.groups else comparisons
     if not concepts and data.kind == "image" and any("no name" in each.title for each in result.shortcuts):
         data.notes.append(f"A look has no name. --concepts may find one; it downloads a model of {MEGABYTES} MB.")
 
     def command(finding: Suspect, n: int) -> str:
         can_mend = len(finding.exceptions) or finding.removal
-        return _command(args, "train", "mended", "--against", finding.view) if can_mend else ""
+        return _command(args, "train", f"against-{n + 1}", "--against", finding.view) if can_mend else ""
 
     extras = Extras(comparisons, data.notes, data.skipped, next_step(args, result), command)
     return written(args, data, result, BiasInterpretation(setup.fast.dls, shown_scores(result)), extras, files)

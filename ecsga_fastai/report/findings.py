@@ -67,15 +67,18 @@ def columns_of(samples: Samples, first: list[str]) -> list[Any]:
     ranks = {name: rank for rank, name in enumerate(dict.fromkeys(first))}
     return [] if samples.rows is None else sorted(samples.rows, key=lambda name: ranks.get(str(name), len(ranks)))[:5]
 
-# %% ../../nbs/report/findings.ipynb #b02fd5fa
-def at_stake(finding: Suspect) -> str:
+# %% ../../nbs/report/findings.ipynb #f173d1cf
+def at_stake(finding: Suspect, first: bool) -> str:
     "How bad it is, in a sentence."
     table, found = finding.table, finding.evidence
     if finding.kind == GIVES_AWAY:
         if found.left is None:
             return "A model can tell the class from this without learning the task."
         ours = found.chance + finding.model.value * (1 - found.chance)
-        return f"The model seems {ours:.0%} right. Without this, expect {found.left:.0%} (means over classes)."
+        gone = "this" if first else "this and the leaks above"
+        return (
+            f"The model seems {ours:.0%} right, on average over the classes. Without {gone}, expect {found.left:.0%}."
+        )
     table = table[table["items"] >= min(ENOUGH, table["items"].max())]
     best = table.loc[table.groupby("class")["plain"].transform("idxmax")].set_axis(table.index)
     low, high = table.loc[at := (best["plain"] - table["plain"]).idxmax()], best.loc[at]
@@ -85,6 +88,16 @@ def at_stake(finding: Suspect) -> str:
         f"Of the {low['items']:,} '{low['class']}' items in the group '{low['value']}', the model misses {missed:,} "
         f"({1 - low['plain']:.0%}){other * (low['value'] != high['value'])}."
     )
+
+
+def _shares(table: pd.DataFrame) -> str:
+    "How far the share of one class differs between the groups."
+    counts = table.pivot_table("items", "value", "class", "sum", fill_value=0)
+    shares = (counts := counts[counts.sum(axis=1) >= ENOUGH]).div(counts.sum(axis=1), axis=0)
+    if len(shares) < 2:
+        return ""
+    part = shares[name := (shares.max() - shares.min()).round(6)[counts.sum().sort_values().index].idxmax()]
+    return f"Class '{name}' is {part.min():.0%} of the group '{part.idxmin()}', and {part.max():.0%} of the group '{part.idxmax()}'."
 
 
 def _remedy(finding: Suspect) -> str:
@@ -117,11 +130,10 @@ def _sides(finding: Suspect, samples: Samples, columns: list[Any], full: bool) -
     counts, pairs = table.groupby("label")["conflicting"].agg(["sum", "size"]), []
     for label, (flagged, n) in counts.nlargest(MAX_ROWS - 4 if full else 2, "sum").sort_index().iterrows():
         usual, exceptions = extremes(finding.scores, (table["label"] == label).to_numpy(), k)
-        clues = ", ".join(finding.clues.get(str(label), []))
         pairs.append(
             [
-                side(f"Class {label}: usual items", clues, usual),
-                side(f"Class {label}: exceptions", f"{flagged:,} of {n:,}", exceptions),
+                side(f"Class {label}, where the cue points to it", f"{n - flagged:,} of {n:,}", usual),
+                side(f"Class {label}, where it points elsewhere", f"{flagged:,} of {n:,}", exceptions),
             ]
         )
     return pairs
@@ -136,8 +148,10 @@ def section(finding: Suspect, samples: Samples, first: bool) -> dict[str, Any]:
     return {
         "name": finding.name,
         "verdict": finding.verdict,
-        "kind": "gives the label away" if finding.kind == GIVES_AWAY else "misleads the model",
-        "stake": at_stake(finding),
+        "kind": "gives the label away" if finding.kind == GIVES_AWAY else "sways the model's answers",
+        "stake": at_stake(finding, first),
+        "shares": _shares(table),
+        "reason": reason_in_words(finding.ruling),
         "about": f"{what_it_does(finding.ruling, finding.evidence, finding.probed)} {reason_in_words(finding.ruling)}",
         "also": finding.also[:3],
         "flips": flips_in_words(finding.evidence),
