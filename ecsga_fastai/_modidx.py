@@ -1080,6 +1080,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                   'ecsga_fastai/cues/leaks.py')},
             'ecsga_fastai.cues.marks': { 'ecsga_fastai.cues.marks._box': ('cues/marks.html#_box', 'ecsga_fastai/cues/marks.py'),
                                          'ecsga_fastai.cues.marks._has_mark': ('cues/marks.html#_has_mark', 'ecsga_fastai/cues/marks.py'),
+                                         'ecsga_fastai.cues.marks._is_busy': ('cues/marks.html#_is_busy', 'ecsga_fastai/cues/marks.py'),
                                          'ecsga_fastai.cues.marks._place': ('cues/marks.html#_place', 'ecsga_fastai/cues/marks.py'),
                                          'ecsga_fastai.cues.marks._standing_out': ( 'cues/marks.html#_standing_out',
                                                                                     'ecsga_fastai/cues/marks.py'),

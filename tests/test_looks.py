@@ -13,6 +13,7 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 from ecsga_fastai import audit, audit_predictions
+from ecsga_fastai.data.planted import part_mnist
 from ecsga_fastai.auto import pictures
 from ecsga_fastai.cues.marks import mark_cue
 from ecsga_fastai.cues.pictures import PROPERTIES
@@ -109,6 +110,14 @@ def test_neither_scenery_nor_aligned_digits_have_a_mark():
     large = nn.Upsample(scale_factor=3, mode="bilinear")(torch.tensor(digits.images[:, None]).float())
     for x, y in ((scenery(600), np.arange(600) % 2), (nn.ZeroPad2d(2)(large), digits.target)):
         assert mark_cue(measured(x)["detail"].numpy(), cohort_of(y)) is None
+
+
+def test_mnist_has_no_mark_until_one_is_put_there(data_dir):
+    train = part_mnist(data_dir / "mnist", 0.1, 2000).train
+    x, y = train.x / train.x.max(), train.y.numpy()
+    assert mark_cue(measured(x)["detail"].numpy(), cohort_of(y)) is None
+    x[y == 3, :, :2, :2] += 0.1
+    assert mark_cue(measured(x)["detail"].numpy(), cohort_of(y)).clues() == {3: ["top left"]}
 
 
 def test_a_partial_tint_is_named_and_its_key_serves_a_later_search():

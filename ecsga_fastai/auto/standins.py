@@ -141,7 +141,7 @@ class ProbeStandIn:
         guide = replace(scores, probs=torch.from_numpy(aims), valid=None)
         return Attempt(Guided(scores, guide), self._preds(logits), called)
 
-# %% ../../nbs/auto/standins.ipynb #f21d1a62
+# %% ../../nbs/auto/standins.ipynb #1ae3dee7
 MIN_SIDE_STEPS = 100  # Adam has hardly started before this
 MAX_SIDE_ITEMS = 50_000  # A shortcut shows in this many
 QUICK = 3  # A quick attempt takes one usual item in so many, and keeps that many for each flagged one
@@ -184,7 +184,7 @@ class CopyStandIn:
 
     @cached_property
     def _plain(self) -> tuple[Predictions, Learner]:
-        return self._halves(PLAIN, MAX_SIDE_ITEMS)
+        return self._halves(PLAIN, min(self.size(0, True), MAX_SIDE_ITEMS))
 
     @cached_property
     def baseline(self) -> Baseline:

@@ -67,7 +67,7 @@ def columns_of(samples: Samples, first: list[str]) -> list[Any]:
     ranks = {name: rank for rank, name in enumerate(dict.fromkeys(first))}
     return [] if samples.rows is None else sorted(samples.rows, key=lambda name: ranks.get(str(name), len(ranks)))[:5]
 
-# %% ../../nbs/report/findings.ipynb #f173d1cf
+# %% ../../nbs/report/findings.ipynb #4b233b0e
 def at_stake(finding: Suspect, first: bool) -> str:
     "How bad it is, in a sentence."
     table, found = finding.table, finding.evidence
@@ -97,7 +97,8 @@ def _shares(table: pd.DataFrame) -> str:
     if len(shares) < 2:
         return ""
     part = shares[name := (shares.max() - shares.min()).round(6)[counts.sum().sort_values().index].idxmax()]
-    return f"Class '{name}' is {part.min():.0%} of the group '{part.idxmin()}', and {part.max():.0%} of the group '{part.idxmax()}'."
+    low, high = (f"{part[value]:.0%} of the group '{value}'" for value in (part.idxmin(), part.idxmax()))
+    return f"Class '{name}' is {low}, and {high}."
 
 
 def _remedy(finding: Suspect) -> str:
