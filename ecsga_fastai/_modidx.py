@@ -2434,6 +2434,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                      'ecsga_fastai/views/passes.py'),
                                            'ecsga_fastai.views.passes.ViewReader.__init__': ( 'views/passes.html#viewreader.__init__',
                                                                                               'ecsga_fastai/views/passes.py'),
+                                           'ecsga_fastai.views.passes.ViewReader._pixels': ( 'views/passes.html#viewreader._pixels',
+                                                                                             'ecsga_fastai/views/passes.py'),
                                            'ecsga_fastai.views.passes.ViewReader._rows': ( 'views/passes.html#viewreader._rows',
                                                                                            'ecsga_fastai/views/passes.py'),
                                            'ecsga_fastai.views.passes.ViewReader._run': ( 'views/passes.html#viewreader._run',

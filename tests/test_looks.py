@@ -145,7 +145,9 @@ def test_a_concept_names_only_what_is_seen(monkeypatch):
     monkeypatch.setattr(pictures, "Describer", Seer)
     x, y, flags = framed(1500, rho=0.75)
     found = audit(learner(x, y, model=pretrained()), 4, concepts=[True, "a red frame"])
-    assert [each.name for each in found.shortcuts if "concept" in each.view] == ['"a red frame" in the picture (class 1)']
+    assert [each.name for each in found.shortcuts if "concept" in each.view] == [
+        '"a red frame" in the picture (class 1)'
+    ]
     assert (found.shortcuts[0].scores.flags() == flags).float().mean() > 0.9
 
 

@@ -53,6 +53,25 @@ def test_the_site_is_found_and_its_weights_balance_the_cells_however_it_is_given
     assert sorted(first.table["plain"]) == pytest.approx(sorted(right))
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        lambda t: {"labels": t["y"], "metadata": {"site": t["site"].to_numpy(), "noise": t["noise"].sort_index()}},
+        lambda t: {"labels": t["y"].to_numpy(), "against": t["site"]},
+        lambda t: {"labels": t["y"], "against": [t["site"].to_numpy(), t["noise"].to_numpy()]},
+        lambda t: {"labels": t["y"], "metadata": t[["site", "noise"]], "against": "site+noise"},
+    ],
+)
+def test_values_stay_with_their_items_in_a_shuffled_table(options):
+    table = held_out()[0]
+    table.index -= 100
+    given = options(table) | {"pred_probs": table["p_well"].to_numpy()}
+    [first] = audit_predictions(**given).shortcuts
+    assert first.evidence.accuracy > 0.8 and first.verdict == "shortcut"
+    if "metadata" in given:
+        assert audit_predictions(**given | {"against": first}).shortcuts[0].view == first.view
+
+
 def test_inputs_are_not_condemned_for_being_followed_and_texts_are_searched():
     table, x = held_out()
     found = audit_predictions(table["y"], table["p_well"], features=pd.DataFrame(x[:, :1], table.index, ["fever"]))
@@ -90,6 +109,7 @@ def test_predictions_on_training_items_get_a_warning():
         ("not class names", lambda t: {"pred_probs": t["y"]}),
         ("99 entries for 100", lambda t: {"pred_probs": t["p_well"].to_numpy()[1:]}),
         ("3 columns", lambda t: {"pred_probs": np.full((100, 3), 1 / 3)}),
+        ("in `classes`", lambda t: {"labels": 1 + np.arange(100) % 2, "pred_probs": np.full((100, 3), 1 / 3)}),
         ("another index", lambda t: {"metadata": t[["site"]].reset_index(drop=True)}),
         ("labels are missing", lambda t: {"labels": t["y"].mask(t.index == 100)}),
         ("nothing to search", lambda t: {"metadata": None}),

@@ -64,6 +64,20 @@ def test_a_default_model_needs_no_dropped_column():
     assert (predicted(setup.whole(), table[["fever", "pulse"]]).idxmax(axis=1) == table["y"]).mean() > 0.72
 
 
+def test_naming_one_leak_removes_its_family():
+    table = ward_table(400)
+    setup = setup_of(table.assign(ward=table["y"] + " ward", bed=table["y"] + " bed"), against=("ward",))
+    assert set(job_of(setup, 2).find().lead.removal.columns) == {"ward", "bed"}
+
+
+def test_a_masked_property_is_gone_for_cached_features_and_for_the_next_search():
+    y = torch.arange(400) % 2
+    learn = learner(0.3 * torch.randn(400, 3, 16, 16) + y[:, None, None, None], y, model=pretrained())
+    debias(learn, 1, 1e-12, against="property:brightness", remedy="remove")
+    found = audit(learn, 2)
+    assert found.findings.lead.model.value < 0.2 and not found.shortcuts
+
+
 def test_a_masked_tag_changes_no_answer_of_the_whole_model():
     table = reviews()
     tagged = table.assign(text=("OSLO (Agency) - " + table["text"]).where(table["y"] == "good", table["text"]))

@@ -27,7 +27,7 @@ from ..views.pictures import PICTURE_VIEWS
 
 KINDS = ("property", "file", "mark", "factor", "concept")  # What the keys of these cues start with
 
-# %% ../../nbs/auto/pictures.ipynb #04e07e82
+# %% ../../nbs/auto/pictures.ipynb #33bb5f63
 def families_of(concepts: Any) -> list[Family]:
     "`True` is the built-in list, a text is a concept of the user's, and a list may hold both."
     parts = list(concepts) if isinstance(concepts, list | tuple) else [concepts] if concepts else []
@@ -74,7 +74,7 @@ class Pictures:
         found = [] if facts is None else list(fact_cues(facts, cohort))
         if (properties := self._rows("properties")) is not None and np.isfinite(properties).all():
             found += [cue for cue in property_cues(properties, cohort) if cue.key.split(":")[1] not in removed.evened]
-            found += filter(None, [None if removed.boxes else mark_cue(self._rows("detail"), cohort)])
+            found += filter(None, [mark_cue(self._rows("detail"), cohort)])
         for view in (*PICTURE_VIEWS, OWN) if self.reading.words is None else ():
             if isinstance(rows := self._rows(view), np.ndarray):
                 factors = factor_cues(view, rows, cohort)

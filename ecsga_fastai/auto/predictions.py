@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['audited', 'audit_predictions']
 
-# %% ../../nbs/auto/predictions.ipynb #35918643
+# %% ../../nbs/auto/predictions.ipynb #727397db
 import os
 import warnings
 from dataclasses import replace
@@ -20,7 +20,7 @@ from torch import Tensor
 
 from .explain import removal_in_words
 from .reading import OWN, Reading
-from .results import DebiasResult
+from .results import DebiasResult, Suspect
 from .search import Search
 from .sources import Sources
 from .standins import GivenStandIn
@@ -37,7 +37,7 @@ from ..runs.state import bare_model, kept_rng
 from ..tensors import Origin
 from ..views.properties import FINE, measured
 
-# %% ../../nbs/auto/predictions.ipynb #54af4e1d
+# %% ../../nbs/auto/predictions.ipynb #7fcf7f46
 def _plain(given: Any) -> Any:
     return as_array(given.as_subclass(Tensor)) if isinstance(given, Tensor) else given
 
@@ -63,7 +63,7 @@ def _items_of(labels: pd.Series, n_classes: int, classes: Any) -> Items:
         raise ValueError(f"{labels.isna().sum():,} labels are missing. Leave those items out.")
     if classes is None:
         classes = np.sort(np.asarray(labels.unique()))
-        numbered = labels.dtype.kind in "iu" and classes[0] >= 0 and classes[-1] < n_classes
+        numbered = labels.dtype.kind in "iu" and classes[0] == 0 and classes[-1] < n_classes
         classes = range(n_classes) if numbered else classes
     classes = pd.Index(list(_plain(classes)))
     codes = classes.get_indexer(labels) if classes.is_unique else np.full(len(labels), -1)
@@ -83,6 +83,9 @@ def _items_of(labels: pd.Series, n_classes: int, classes: Any) -> Items:
 
 def _in_order(given: Any, index: pd.Index | None, n: int, name: str) -> Any:
     "A table or a Series follows the labels' index, if they have one."
+    if isinstance(given, dict):
+        parts = {key: _in_order(part, index, n, name) for key, part in given.items()}
+        return pd.DataFrame({key: pd.Series(part).reset_index(drop=True) for key, part in parts.items()})
     if index is not None and isinstance(given, pd.Series | pd.DataFrame) and not given.index.equals(index):
         if not (given.index.is_unique and index.isin(given.index).all()):
             raise ValueError(
@@ -123,7 +126,7 @@ def _origin(items: Items, table: pd.DataFrame, texts: Any, pictures: Any, featur
         contents, rows = replace(contents, paths=list(pictures)), rows | _measured(list(pictures))
     return Origin(items, contents, rows)
 
-# %% ../../nbs/auto/predictions.ipynb #4c275120
+# %% ../../nbs/auto/predictions.ipynb #21a67697
 def audited(sources: Sources, probs: Tensor) -> DebiasResult:
     "The search, with `probs` as its baseline."
     reading = sources.reading
@@ -165,7 +168,10 @@ def audit_predictions(
     classes: Any = None,  # The class of each column of `pred_probs`; by default its column names, or the sorted labels
 ) -> DebiasResult:
     "Find and name the shortcuts of any model, from its held-out predictions."
-    given = {"wanted": against, "concepts": concepts}
+    several = isinstance(against, list | tuple) and any(not np.isscalar(each) for each in against)
+    wanted = [each.view if isinstance(each, Suspect) else each for each in (against if several else [against])]
+    plain = against is None or (isinstance(against, list | tuple) and not several)  # Names, or one value an item
+    given = {"wanted": against if plain else wanted, "concepts": concepts}
     with kept_rng():
         if isinstance(labels, Learner):
             if any(each is not None for each in (pred_probs, texts, pictures, features, classes)):
@@ -175,7 +181,7 @@ def audit_predictions(
             raise ValueError("Pass one label an item and `pred_probs`, or a trained learner.")
         index = labels.index if isinstance(labels, pd.Series) else None
         labels = pd.Series(_plain(labels))
-        parts = {"metadata": pd.DataFrame(metadata) if isinstance(metadata, dict) else metadata, "groups": groups}
+        parts = {"metadata": metadata, "groups": groups}
         parts |= {"pred_probs": pred_probs, "texts": texts, "pictures": pictures, "features": features}
         parts = {
             name: each if isinstance(each, str) else _in_order(each, index, len(labels), name)
@@ -189,6 +195,9 @@ def audit_predictions(
         table = table.set_axis(pd.RangeIndex(len(labels)) if items.keys is None else items.keys)
         if table.columns.empty and texts is None and pictures is None and features is None and against is None:
             raise ValueError("There is nothing to search. Pass `metadata`, `texts`, `pictures` or `features`.")
+        for n, part in enumerate(wanted):
+            if isinstance(part, pd.Series | pd.DataFrame):
+                wanted[n] = _in_order(part, index, len(labels), "against").set_axis(table.index)
         origin = _origin(items, table, parts["texts"], parts["pictures"], parts["features"])
         together = parts["groups"] if groups is None or isinstance(groups, str) else np.asarray(parts["groups"])
         beside = [name for name in table if not (isinstance(groups, str) and name == groups)]

@@ -34,7 +34,7 @@ from ..views.passes import model_digest
 MAX_TRIED = 3  # Cues of one kind that get a trial; each may cost a side fit
 MAX_FINDINGS = 8  # A longer list is not read
 
-# %% ../../nbs/auto/search.ipynb #3bde8225
+# %% ../../nbs/auto/search.ipynb #e0a309e6
 def model_key(learn: Learner) -> bytes:
     "Equal only for the very model on which a recipe was tried."
     return model_digest(bare_model(learn.model))
@@ -202,7 +202,12 @@ class Search:
         rulings = {key: RULES.settled(key, figures) or NAMED for key in keys}
         rulings = {key: replace(each, verdict="unclear") if each == RESTATES else each for key, each in rulings.items()}
         alone = len(keys) + len(others) == 1
-        suspects = [self.known.suspect(key, ruling, best=alone) for key, ruling in rulings.items()]
+        families = [[first, *rest] for first, rest in RULES.decide(figures).joined.items()]
+        kin = {key: [each for each in family if each != key] for family in families for key in family}
+        suspects = [
+            self.known.suspect(key, ruling, kin.get(key, ()) if ruling.kind == GIVES_AWAY else (), best=alone)
+            for key, ruling in rulings.items()
+        ]
         return self.again([*others, *self.known.with_what_is_left(suspects)], fresh=not alone)
 
     def again(self, suspects: list[Suspect], fresh: bool = True) -> Findings:

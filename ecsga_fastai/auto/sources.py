@@ -31,7 +31,7 @@ from ..networks.passes import Task
 
 _TITLES = {"texture": "the texture or style", "words": "single words", OWN: "what the model learns first"}
 
-# %% ../../nbs/auto/sources.ipynb #46bc66a5
+# %% ../../nbs/auto/sources.ipynb #3fe46d50
 class Sources:
     "The cues of some items."
 
@@ -48,6 +48,7 @@ class Sources:
         }
         self.can_probe = len(reading.items) * reading.n_classes <= MAX_TABLE_CELLS
         # Mistakes in any argument come to light here, before the pass.
+        self._taken: list[str] = []
         self._makers = [maker for part in parts_of(wanted, len(reading.items)) for maker in self._find(part)]
 
     @classmethod
@@ -132,19 +133,29 @@ class Sources:
         if callable(part):
             return [partial(self.view, next(key for key, each in self._functions.items() if each is part))]
         if isinstance(part, str) and part not in self._table and part not in self._beside:
-            return [self._by_key(part)]
+            several = (
+                [each for each in part.split("+") if each] if "+" in part.strip("+") and not self._is_key(part) else []
+            )  # A joint finding's
+            return [maker for each in several for maker in self._find(each)] or [self._by_key(part)]
         if not hasattr(part, "__len__"):
             raise TypeError(f"`against` takes a name or one value an item, not {part!r}.")
         makers: list[Callable[[], Cue]] = []
         known = isinstance(part, str) and part in self._beside
         for name, values in [(part, self._beside[part])] if known else self.reading.values([part], "against"):
-            key, named = (name, True) if isinstance(name, str) else ("attribute" + f" {name + 1}" * bool(name), False)
+            self._taken.append(key := name if (named := isinstance(name, str)) else "attribute")
+            key += f" {self._taken.count(key)}" * (self._taken.count(key) > 1)
             if not is_graded(values) and values.nunique() > max(len(values) / 3, 2 * N_BINS):
                 what = f"the column '{name}'" if named else "the attribute that you gave"
                 raise ValueError(f"Nearly every item has its own value of {what}, like an id. Group the values first.")
             is_input = name in self._inputs and (isinstance(part, str) or self._is_input(name, values))
             makers.append(partial(self._column, name) if is_input else partial(self._given, key, values, named))
         return makers
+
+    def _is_key(self, key: str) -> bool:
+        "Does it hold the name of a column or a concept, whatever signs are in that?"
+        names = [*self._table, *self._beside, *(family.key for family in self.pictures.families)]
+        texts = self.reading.contents.texts
+        return key.partition(":")[2] in [*names, *(() if texts is None else texts)]
 
     def _is_input(self, name: str, values: pd.Series) -> bool:
         "Are `values` those of the input column of that name, and not some made from it?"

@@ -20,7 +20,7 @@ from ..readers.userdata import UserData
 from ..report.page import Extras, interpretation_of
 from ..report.sheet import safe_csv
 
-# %% ../../nbs/cli/predictions.ipynb #fd30a8de
+# %% ../../nbs/cli/predictions.ipynb #8895dda0
 def probabilities_in(table: pd.DataFrame, classes: list[str], notes: list[str]) -> np.ndarray:
     "(items, classes), from a column for each class, from one for the last of two, or from one of predicted classes."
     if table.isna().any(axis=None):
@@ -30,8 +30,8 @@ def probabilities_in(table: pd.DataFrame, classes: list[str], notes: list[str]) 
         for name in table
     ]
     said = table.iloc[:, 0].astype(str).str.replace(r"\.0$", "", regex=True)
-    if table.shape[1] == 1 and said.isin(classes).all():
-        return np.equal.outer(said.to_numpy(object), np.array(classes, object)).astype(float)
+    if table.shape[1] == 1 and said.isin(bare := [c.removesuffix(".0") for c in classes]).all():
+        return np.equal.outer(said.to_numpy(object), np.array(bare, object)).astype(float)
     numbers = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
     if table.shape[1] == 1 and len(classes) == 2 and not np.isnan(numbers).any():
         notes.append(f"Column {table.columns[0]!r} is taken for the probability of {named[0] or classes[1]!r}.")

@@ -6,7 +6,7 @@
 __all__ = ['ADAM_RATE', 'clone_model', 'learner_like', 'is_adaptive', 'adaptive_steps', 'clone_learner', 'is_pretrained',
            'is_delicate', 'reinitialise', 'split_frozen', 'Twin']
 
-# %% ../../nbs/networks/copies.ipynb #734e5885
+# %% ../../nbs/networks/copies.ipynb #b9608239
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,6 +21,7 @@ from fastai.optimizer import Adam, OptimWrapper
 from torch import Tensor, nn
 
 from .heads import head_of, is_norm
+from .masks import masks_of
 from .passes import cloned, detached, device_of
 from ..runs.state import Ranks, TrainingOnlyCallback, bare_model, kept_rng
 
@@ -138,7 +139,7 @@ def reinitialise(learn: Learner) -> None:
         if own and isinstance(layer, nn.Embedding) and layer.padding_idx is not None:
             layer.weight[layer.padding_idx] = 0
 
-# %% ../../nbs/networks/copies.ipynb #5e6c3f88
+# %% ../../nbs/networks/copies.ipynb #512a34e4
 def _layers(model: nn.Module) -> list[nn.Module]:
     "The layers that `model` runs one after another."
     return [part for child in model for part in _layers(child)] if type(model) is nn.Sequential else [model]
@@ -158,6 +159,8 @@ def split_frozen(model: nn.Module, at: int | None = None) -> tuple[nn.Sequential
     layers = _layers(model)
     at = next((i for i, layer in enumerate(layers) if _starts_head(layer)), 0) if at is None else at
     body, head = nn.Sequential(*layers[:at]), nn.Sequential(*layers[at:])
+    for mask in masks_of(model):
+        body.register_forward_pre_hook(mask)
     # A layer used twice would not tell us which of its calls marks the cut.
     return (body, head) if _weights(body) and len(set(layers)) == len(layers) else None
 

@@ -67,7 +67,7 @@ def columns_of(samples: Samples, first: list[str]) -> list[Any]:
     ranks = {name: rank for rank, name in enumerate(dict.fromkeys(first))}
     return [] if samples.rows is None else sorted(samples.rows, key=lambda name: ranks.get(str(name), len(ranks)))[:5]
 
-# %% ../../nbs/report/findings.ipynb #4b233b0e
+# %% ../../nbs/report/findings.ipynb #37c4a3a5
 def at_stake(finding: Suspect, first: bool) -> str:
     "How bad it is, in a sentence."
     table, found = finding.table, finding.evidence
@@ -118,7 +118,7 @@ def _sides(finding: Suspect, samples: Samples, columns: list[Any], full: bool) -
         finding.scores.to_df().assign(value=finding.values.astype(object)),
         4 if samples.picture else 2 + (not samples.is_text),
     )
-    words = finding.removal.words or tuple(word for each in finding.clues.values() for word in each)
+    words = finding.removal.words or tuple(word for each in finding.clues.values() for word in each if word)
 
     def side(title: str, note: str, rows: np.ndarray) -> dict[str, Any]:
         part = table.iloc[rows].assign(value=lambda part: part["value"].map(spelt))

@@ -60,7 +60,7 @@ def model_digest(model: nn.Module, leaving_out: Sequence[nn.Module] = ()) -> byt
     kinds = [(type(layer).__name__, layer.extra_repr()) for layer in layers]
     return digest([*kinds, *map(as_array, weights), *(mask.about for mask in masks_of(model))])
 
-# %% ../../nbs/views/passes.ipynb #67ced963
+# %% ../../nbs/views/passes.ipynb #2b8040e3
 @dataclass(frozen=True)
 class ViewRows:
     "What one pass showed of some items."
@@ -94,10 +94,18 @@ class ViewReader:
         self._shape: tuple[int, ...] = ()
         self.cache = None if recipe is None else FeatureCache(recipe)
 
+    def _pixels(self, inputs: list[Any]) -> Tensor | None:
+        "As the model gets to see them."
+        if (pixels := pixels_in(inputs)) is None:
+            return None
+        for mask in masks_of(self.model):
+            pixels = mask(self.model, (pixels,))[0]
+        return pixels.as_subclass(Tensor)
+
     def _run(self, inputs: list[Any]) -> Rows:
         with self.layers.watched() as seen:
             self.model(*inputs)
-        pixels = pixels_in(inputs)
+        pixels = self._pixels(inputs)
         rows = picture_rows(self.layers, seen, pixels) if self.layers.stages and pixels is not None else {}
         rows |= {"own": tensors_in(seen[self.layers.head[0]])[0]} if self.layers.head else {}
         return {name: as_array(part) for name, part in rows.items()}
@@ -126,8 +134,7 @@ class ViewReader:
             rows[name] = as_array(made.reshape(n, -1))
         if self.layers.stages or self.layers.head:
             rows |= self._run_or_recall(inputs, n)
-        if (pixels := pixels_in(inputs)) is not None:
-            pixels = pixels.as_subclass(Tensor)
+        if (pixels := self._pixels(inputs)) is not None:
             rows |= {name: as_array(part) for name, part in (measured(pixels) | {"colour": colour(pixels)}).items()}
             self._shape = self._shape or rows["detail"].shape[1:]
             if rows["detail"].shape[1:] != self._shape:  # Pictures of several sizes have no fixed places
