@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CORRECTION', 'SMOOTHING', 'GradientAlignmentCallback']
 
-# %% ../../nbs/callback/alignment.ipynb #8f2c060e
+# %% ../../nbs/callback/alignment.ipynb #1cbd26eb
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -21,7 +21,10 @@ from ..core.checks import check_range
 from ..core.scores import TAU, BiasScores
 from ..networks.copies import is_pretrained
 
-CORRECTION, SMOOTHING = 0.6, 0.1  # The weights do the rest of the correcting; with all of both, the shortcut turns over
+CORRECTION, SMOOTHING = (
+    0.7,
+    0.05,
+)  # The weights do the rest of the correcting; with all of both, the shortcut turns over
 
 # %% ../../nbs/callback/alignment.ipynb #9151b41c
 class GradientAlignmentCallback(FlagsCallback):
