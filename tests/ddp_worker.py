@@ -71,6 +71,10 @@ def main():
         with together(learn):
             result = debias(learn, 4, 1e-2)
         found["debias"] = (result.verdict, result.scores.values, weights_of(learn.model))
+        learn = learner(*labelled_data(800)[:2], bs=16, model=net(6, 3), loss=torch.nn.BCEWithLogitsLoss())
+        with together(learn):
+            result = debias(learn, 4, 1e-2)
+        found["several"] = (result.verdict, result.scores.values, weights_of(learn.model))
         set_seed(0)
         x, y, _ = framed(603)
         learn, looked = learner(x, y, bs=16, model=pretrained()), []

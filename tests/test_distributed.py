@@ -61,7 +61,7 @@ def test_the_pass_for_the_views_is_shared(runs):
     assert all(300 < run["pretrained"][3] < 420 for run in runs[1:])
 
 
-@pytest.mark.parametrize("kind", ["debias", "pretrained"])
+@pytest.mark.parametrize("kind", ["debias", "pretrained", "several"])
 def test_debias_agrees_across_processes(runs, kind):
     first, second = (run[kind] for run in runs[1:])
     assert first[0] == second[0] == "shortcut"

@@ -31,7 +31,7 @@ from ..runs.state import bare_model
 
 MAX_SEARCHED = 5_000_000  # Items times labels; each finding keeps some 100 bytes for each item of its label
 
-# %% ../../nbs/auto/several.ipynb #4304cbc7
+# %% ../../nbs/auto/several.ipynb #6207f953
 class SeveralSearch:
     "One search of items that have several labels."
 
@@ -53,7 +53,7 @@ class SeveralSearch:
             (n_epoch, lr),
             options,
         )
-        check_cells(*self.items.labels.shape, limit=MAX_SEARCHED)
+        check_cells(len(self.items), len(self.items.label_names), MAX_SEARCHED)
         parts, self._cache, self._key = parts_of(wanted, len(self.items)), bool(cache), model_key(learn)
         functions = {f"function {i + 1}": part for i, part in enumerate(parts) if callable(part)}
         self.whole = whole = WholeReading(learn, task, functions, groups, with_valid=False, on_disk=cache == "disk")

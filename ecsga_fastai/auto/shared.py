@@ -101,14 +101,15 @@ def shared(parts: Mapping[str, Suspect], items: Items, model_key: object) -> Sha
     }
     return SharedSuspect(**vars(first) | changes, by_label=parts)
 
-# %% ../../nbs/auto/shared.ipynb #9b880e47
+# %% ../../nbs/auto/shared.ipynb #f05f9eaf
 def beyond_luck(found: Findings, n_labels: int) -> Findings:
     "One label's findings, without those that chance would give to some label."
-    n_tried = n_labels * len(found.figures.cues if found.figures else ())
+    n_tried = len(found.figures.cues if found.figures else ())
 
     def stands(each: Suspect) -> bool:
         by_counts = each.kind == MISLEADS and each.ruling.reason not in ("pattern", "nearly")
-        return not by_counts or RULES.misleads(each.evidence, n_tried)
+        lucky = RULES.misleads(each.evidence, n_tried) and not RULES.misleads(each.evidence, n_labels * n_tried)
+        return not (by_counts and lucky)
 
     kept, decision = list(filter(stands, found.suspects)), found.decision
     verdict = kept[0].verdict if kept else "unclear" if decision.doubt else "none"

@@ -27,7 +27,7 @@ from ecsga_fastai.networks.passes import (
 )
 from ..runs.state import Ranks, TrainingOnlyCallback, check_one_process
 
-# %% ../../nbs/callback/base.ipynb #2d3f3e9f
+# %% ../../nbs/callback/base.ipynb #b4a8502d
 class CloneRun(TrainingOnlyCallback):
     "Marks a fit on a copy: its data has been inspected already, some items may be held out, and nothing is validated."
 
@@ -106,7 +106,8 @@ class ReweightCallback(TrainingOnlyCallback):
             check_one_process(self.learn, str(self))
         self.device = device_of(self.learn.model)
         self.device_labels = self.task.train.items.labels.to(self.device)
-        self.counted = self.device_labels != UNKNOWN
+        if self.several:
+            self.counted = self.device_labels != UNKNOWN
         self.prepare()
         self._inspected = True
 

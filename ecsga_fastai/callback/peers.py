@@ -50,7 +50,7 @@ def picking_weights(
 # %% ../../nbs/callback/peers.ipynb #6a8a85dc
 MAX_IMBALANCE = 1.3  # Classes as even as this, such as the digits of MNIST, are left as the paper has them
 
-# %% ../../nbs/callback/peers.ipynb #1adc6a9c
+# %% ../../nbs/callback/peers.ipynb #c4ced438
 class PeerPickingCallback(ReweightCallback):
     "Scores each training item by how it contradicts the shortcut (ECS, Zhao et al., AAAI 2023)."
 
@@ -128,11 +128,11 @@ class PeerPickingCallback(ReweightCallback):
         views = [batch, batch.seen_as(self.twin(*self.learn.xb))] if self.twin else [batch]
         p = torch.stack([view.log_p for view in views]).exp_()
         if isinstance(batch, LabelsBatch):
-            weights, n = self.peer_weights(p * batch.counted, batch.y) * batch.counted, batch.counted.sum()
+            weights = self.peer_weights(p * batch.counted, batch.y) * batch.counted
         else:
-            weights, n = self.peer_weights(p, batch.y), len(batch.y)
+            weights = self.peer_weights(p, batch.y)
         self._counts[0] += (weights[0] > 0).sum()
-        self._counts[1] += n
+        self._counts[1] += batch.counted.sum() if isinstance(batch, LabelsBatch) else len(batch.y)
         if self._say is not None:
             weights = weights * self._say.gather(0, batch.y)
         self._losses = (weights * torch.stack([view.losses for view in views])).flatten(1).mean(1)

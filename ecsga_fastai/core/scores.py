@@ -199,17 +199,18 @@ class BiasScores:
         except (KeyError, TypeError, ValueError) as error:
             raise damaged_file(path, error) from error
 
-# %% ../../nbs/core/scores.ipynb #fae5ab09
+# %% ../../nbs/core/scores.ipynb #5dda0370
 def side_by_side(parts: Iterable[BiasScores], items: Items) -> BiasScores:
     "The scores of all labels of `items`, from those of some, which are in the same order."
     shape = items.labels.shape
     values, probs = torch.zeros(shape), torch.full((shape[0], 2, shape[1]), 0.5)
-    predicted, suspect = torch.zeros_like(items.labels), torch.zeros(shape, dtype=torch.bool)
+    predicted, suspect = items.labels.clamp(min=0), torch.zeros(shape, dtype=torch.bool)
     n_passes = 0
     for part in parts:
         n_passes = max(n_passes, part.n_passes)
         n = items.label_number(str(part.items and part.items.label))
-        given = part.values, part.predicted, part.probs, part.suspect
+        guesses = predicted[:, n] ^ (part.values > 0.5) if part.predicted is None else part.predicted
+        given = part.values, guesses, part.probs, part.suspect
         for table, column in zip((values, predicted, probs, suspect), given):
             if column is not None:
                 table[..., n] = column
@@ -225,7 +226,7 @@ def as_scores(scores: Any) -> BiasScores:
         return scores
     return BiasScores.load(scores) if isinstance(scores, str | os.PathLike) else BiasScores(scores)
 
-# %% ../../nbs/core/scores.ipynb #365bd810
+# %% ../../nbs/core/scores.ipynb #2ee958df
 MAX_TABLE_CLASSES = 16
 
 
@@ -245,7 +246,12 @@ class Predictions:
 
     def of_label(self, n: int) -> "Predictions":
         "Of several labels, those of one."
-        return Predictions(**{name: None if each is None else each[..., n] for name, each in vars(self).items()})
+        return Predictions(
+            self.p_label[..., n],
+            self.top[..., n],
+            self.p_top[..., n],
+            None if self.probs is None else self.probs[..., n],
+        )
 
     @classmethod
     def of(cls, logits: Tensor, labels: Tensor) -> "Predictions":
