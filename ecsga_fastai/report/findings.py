@@ -165,7 +165,7 @@ def section(finding: Suspect, samples: Samples, first: bool) -> dict[str, Any]:
         "price": overall(table) if "debiased" in table and finding.kind != GIVES_AWAY else None,
     }
 
-# %% ../../nbs/report/findings.ipynb #7d90369b
+# %% ../../nbs/report/findings.ipynb #8814e32f
 def label_rows(result: DebiasResult) -> list[dict[str, Any]]:
     "Each label's verdict, its findings, and how bad the first is. Those with a shortcut come first."
     rows = [
@@ -173,7 +173,7 @@ def label_rows(result: DebiasResult) -> list[dict[str, Any]]:
             "label": name,
             "verdict": each.verdict,
             "findings": [finding.title for finding in each.shortcuts],
-            "stake": at_stake(each.shortcuts[0]) if each.shortcuts else "",
+            "stake": at_stake(each.shortcuts[0], True) if each.shortcuts else "",
         }
         for name, each in result.by_label.items()
     ]
