@@ -58,7 +58,7 @@ class Figures:
     unseen: bool = True  # False if the model had been fitted on the items before they were held out
     overlaps: pd.DataFrame | None = None  # Of those cues that may be findings
 
-# %% ../../nbs/auto/decision.ipynb #ce951899
+# %% ../../nbs/auto/decision.ipynb #51a3d382
 @dataclass(frozen=True)
 class Rules(Signs):
     "The thresholds of the decision, and the decision itself."
@@ -201,13 +201,14 @@ class Rules(Signs):
             )
 
         def plainness(key: str) -> tuple[object, ...]:
-            "Among peers, those with the fewest near misses see it most clearly."
+            "Of cues with the pattern, that with the fewest near misses, and then mistakes, is the source of the others."
             found = cues[key]
             one_sided = rulings[key].kind == MISLEADS and not all(
                 flagged for flagged, _ in found.flagged_by_class.values()
             )
+            wrong = -found.accuracy * (rulings[key].reason == "pattern")
             role = found.role in LOOKS, min(found.role.value, Role.PART.value)
-            return *rank(key)[:2], *role, found.n_borderline, one_sided, rank(key)
+            return *rank(key)[:2], *role, found.n_borderline, wrong, one_sided, rank(key)
 
         def same(a: str, b: str) -> bool:
             twins = (

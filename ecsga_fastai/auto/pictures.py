@@ -16,7 +16,7 @@ import pandas as pd
 from .reading import OWN, Reading
 from ..core.evidence import Role
 from ..core.probe import BASE_DECAY
-from ..core.scores import TAU, BiasScores
+from ..core.scores import BiasScores
 from ..cues.concepts import BUILT_IN, N_DESCRIBED, UNSEEN, Family, concept_cues, thing
 from ..cues.cue import Clues, Cue
 from ..cues.marks import mark_cue
@@ -27,7 +27,7 @@ from ..views.pictures import PICTURE_VIEWS
 
 KINDS = ("property", "file", "mark", "factor", "concept")  # What the keys of these cues start with
 
-# %% ../../nbs/auto/pictures.ipynb #33bb5f63
+# %% ../../nbs/auto/pictures.ipynb #f48a0db2
 def families_of(concepts: Any) -> list[Family]:
     "`True` is the built-in list, a text is a concept of the user's, and a list may hold both."
     parts = list(concepts) if isinstance(concepts, list | tuple) else [concepts] if concepts else []
@@ -94,13 +94,13 @@ class Pictures:
         return scenes.clues(self._rows("scene"), guesses, labels, (found["colour"] > 0) & (found["border"] < 2))
 
     def is_colour(self, scores: BiasScores) -> bool:
-        "Does the colour alone tell what the peers take the exceptions for?"
+        "Does the colour alone tell what the peers take most exceptions for?"
         rows, flags = self._rows("colour"), scores.flags().numpy()
         if rows is None or rows.shape[1] < 9 or not flags.any() or scores.predicted is None:  # Grey has no colour
             return False
         guesses = scores.predicted.numpy()
         said = replace(self.reading.cohort, labels=guesses).probe(rows).held_out(BASE_DECAY).argmax(1)
-        return bool((said == guesses)[flags].mean() >= TAU)
+        return bool((said == guesses)[flags].mean() > 1 / 2)
 
     def searched(self) -> list[str]:
         "What `cues` covers, in words."
