@@ -58,7 +58,7 @@ class Figures:
     unseen: bool = True  # False if the model had been fitted on the items before they were held out
     overlaps: pd.DataFrame | None = None  # Of those cues that may be findings
 
-# %% ../../nbs/auto/decision.ipynb #51a3d382
+# %% ../../nbs/auto/decision.ipynb #d24ac8b0
 @dataclass(frozen=True)
 class Rules(Signs):
     "The thresholds of the decision, and the decision itself."
@@ -201,7 +201,7 @@ class Rules(Signs):
             )
 
         def plainness(key: str) -> tuple[object, ...]:
-            "Of cues with the pattern, that with the fewest near misses, and then mistakes, is the source of the others."
+            "Of cues with the pattern, that with the fewest near misses, and then mistakes, is their source."
             found = cues[key]
             one_sided = rulings[key].kind == MISLEADS and not all(
                 flagged for flagged, _ in found.flagged_by_class.values()

@@ -38,7 +38,7 @@ from ..readers.userdata import UserData
 
 Pairs = list[tuple[UserData, dict[str, UserData]]]  # Training data and its tests; the answers of several are pooled
 
-# %% ../../nbs/bench/remedies.ipynb #6e64dfc5
+# %% ../../nbs/bench/remedies.ipynb #52d36229
 def _test_file(train: UserData, file: Path, blank: tuple[str, ...] = ()) -> UserData:
     table = pd.read_csv(file, dtype=str, keep_default_na=False).assign(**dict.fromkeys(blank, ""))
     return UserData(
@@ -72,7 +72,7 @@ def _halves(name: str, data_dir: Path, seed: int) -> Pairs:
 
 
 def _two_shortcuts(data_dir: Path, seed: int) -> Pairs:
-    "Waterbirds, with a mark on nine in ten of the water birds and one in ten of the others; and on half of each to test."
+    "Waterbirds, with a mark that goes with the class nine times in ten; and to test, half the time."
 
     def marked(split: Split, right: float) -> UserData:
         has = (split.y.numpy() == 1) == (np.random.default_rng(0).random(len(split.y)) < right)
