@@ -62,7 +62,7 @@ RULINGS = {
     "pull": (Role.BESIDE, {"pull": 0.101}, "shortcut", {"pull": 0.099}, "none"),
     "stake": (Role.PART, {"lean": 0.07, "pull": 0.15}, "unclear", {"lean": 0.065, "pull": 0.15}, "none"),
     "luck": (Role.PART, {"errors": (0.16, 0.02)}, "unclear", {"errors": (0.16, 0.02), "among": 5000}, "none"),
-    "shuffling": (Role.PART, {"flips": {"shuffled": (21, 400)}}, "unclear", {"flips": {"shuffled": (19, 400)}}, "none"),
+    "shuffling": (Role.PART, {"flips": {"shuffled": (26, 400)}}, "unclear", {"flips": {"shuffled": (24, 400)}}, "none"),
     "gaps that lean": (Role.ARTEFACT, {"lean": 0.26}, "shortcut", {"lean": 0.24}, "unclear"),
     "strays": (Role.ARTEFACT, ONE_SIDED | {"outside": 0.009}, "shortcut", ONE_SIDED | {"outside": 0.011}, "none"),
     "cover": (

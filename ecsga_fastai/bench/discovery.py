@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MATCH', 'SHARES', 'N_NOISE', 'moved_verdicts', 'match', 'run_discovery', 'render_discovery']
 
-# %% ../../nbs/bench/discovery.ipynb #09d7432d
+# %% ../../nbs/bench/discovery.ipynb #839deda2
 import re
 import time
 from dataclasses import fields, replace
@@ -29,7 +29,7 @@ from ..defaults.mending import job_of
 from ..readers.userdata import UserData
 
 MATCH = 0.85  # The AUC from which a finding with no such name counts as the known cue
-SHARES, N_NOISE = (0.02, 0.05, 0.1, 0.2, 0.4), 200
+SHARES, N_NOISE = (0.05, 0.1, 0.2, 0.4, 0.8), 200
 
 # %% ../../nbs/bench/discovery.ipynb #23e354d5
 def moved_verdicts(found: Findings) -> dict[str, str]:

@@ -18,7 +18,7 @@ from .estimates import Estimate, centred, pooled
 from .splits import Cohort
 from .trial import Trial
 
-# %% ../../nbs/core/evidence.ipynb #cd891b0d
+# %% ../../nbs/core/evidence.ipynb #c1b3b174
 class Role(Enum):
     "How a cue stands to the task."
 
@@ -83,8 +83,10 @@ class Evidence:
     @property
     def shown_pull(self) -> float:
         "The pull, as far as shuffling bears it out. That moves about half the items to the cue's other side."
-        changed, tried = self.flips.get("shuffled", (1, 1))
-        return min(max(self.pull.value, 0), 2 * changed / max(tried, 1))
+        if "shuffled" not in self.flips:
+            return max(self.pull.value, 0)
+        changed, tried = self.flips["shuffled"]  # Less a standard error, since few change
+        return min(max(self.pull.value, 0), 2 * (changed - changed**0.5) / max(tried, 1))
 
     @property
     def stake(self) -> float:
