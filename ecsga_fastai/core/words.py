@@ -22,7 +22,7 @@ import torch.nn.functional as F
 from scipy import sparse
 from torch import Tensor
 
-# %% ../../nbs/core/words.ipynb #432a7590
+# %% ../../nbs/core/words.ipynb #b348b253
 UNSPACED = "\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u9fff\U00020000-\U0003ffff"  # From Thai to Chinese
 WINDOW = 12  # Words at either end of a text: room for a date and a place before a tag
 _ASCII_WORD = re.compile(r"\w+|[^\w\s]")
@@ -84,7 +84,8 @@ class Masked:
     def _cut(self, text: str) -> str:
         text = text if text.isascii() else unicodedata.normalize("NFC", text)
         if self.opening and (head := list(islice(word_pattern(text).finditer(text), WINDOW + 1))):
-            ends = [found.end() for found in any_of(self.opening).finditer(text, 0, head[-1].end())]
+            firsts = (any_of((word,)).search(text, 0, head[-1].end()) for word in self.opening)
+            ends = sorted(found.end() for found in firsts if found)
             text = re.sub(r"^[^\w\"“‘']+", "", text[ends[-1] :]) if ends else text
         if self.ending and (tail := list(word_pattern(text).finditer(text))[-WINDOW - 1 :]):
             found = any_of(self.ending).search(text, tail[0].start())

@@ -5,20 +5,20 @@
 # %% auto #0
 __all__ = ['MAX_LEVELS', 'accuracy_of']
 
-# %% ../../nbs/cues/leaks.ipynb #9e483d19
+# %% ../../nbs/cues/leaks.ipynb #dd6c8a02
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from ..core.probe import MAX_SAMPLE, class_weights
-from ..core.splits import Cohort
+from ..core.splits import ENOUGH, Cohort, merge_groups
 from .cue import MAX_CLASSES
 from .values import is_graded, ranks_of
 
 MAX_LEVELS = 255  # What scikit-learn's trees take
 
-# %% ../../nbs/cues/leaks.ipynb #ea6200b5
+# %% ../../nbs/cues/leaks.ipynb #271bdf67
 def _coded(values: pd.Series) -> np.ndarray:
     "Amounts by their rank, and categories from the most common on. The rarest share a number."
     if is_graded(values):
@@ -33,7 +33,10 @@ def accuracy_of(table: pd.DataFrame, cohort: Cohort) -> float:
 
     if table.columns.empty:
         return 1 / max(len(cohort.classes), 2)
-    kept = cohort.sample(MAX_SAMPLE) > 0
+    # Rows that differed only in the leak would fall on opposite sides, and teach each other the wrong class.
+    kept, same = cohort.sample(MAX_SAMPLE) > 0, pd.factorize(pd.util.hash_pandas_object(table, index=False))[0]
+    few = pd.factorize(np.where(np.bincount(same)[same] < 2 * ENOUGH, same, -1 - np.arange(len(same))))[0]
+    cohort = replace(cohort, groups=merge_groups(cohort.groups, few))
     table, labels, half = table[kept], cohort.labels[kept], cohort.folds(2)[kept] == 0
     x, kinds = np.column_stack([_coded(table[name]) for name in table]), [not is_graded(table[name]) for name in table]
     guesses = np.full(len(kept), -1)

@@ -43,7 +43,7 @@ class Evened(nn.Module):
         x = x * self.spread / (x.std((1, 2, 3), keepdim=True) + 1e-6) if "contrast" in self.evened else x
         return x + (self.middle if "brightness" in self.evened else light)
 
-# %% ../../nbs/networks/masks.ipynb #d36dd003
+# %% ../../nbs/networks/masks.ipynb #1ade5569
 class Tokenless:
     "Token numbers without the `words`, and without the tags that `opening` and `ending` mark."
 
@@ -52,7 +52,7 @@ class Tokenless:
         self.pad, self.window = pad, window
 
     def _kept(self, tokens: list[int]) -> list[int]:
-        start = max((n + 1 for n, token in enumerate(tokens[: self.window]) if token in self.opening), default=1)
+        start = max((tokens.index(token) + 1 for token in self.opening & set(tokens[: self.window])), default=1)
         while 1 < start < len(tokens) and tokens[start] in self.signs:
             start += 1
         tail = range(max(len(tokens) - self.window, start), len(tokens))
