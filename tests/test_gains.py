@@ -2,14 +2,19 @@
 
 from dataclasses import asdict
 
+import numpy as np
 import pytest
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import cross_val_predict
 from sklearn.pipeline import make_pipeline
+from sklearn.utils.class_weight import compute_sample_weight
 
+from ecsga_fastai import audit_predictions, group_accuracy
 from ecsga_fastai.bench.cases import load_data
 from ecsga_fastai.bench.experiment import Plan, run_experiment
 from ecsga_fastai.bench.results import Results
+from ecsga_fastai.data.cuts import amazon, cut
 
 
 def measured(data_dir, case, *methods):
@@ -38,6 +43,22 @@ def test_without_a_shortcut_the_text_model_is_plain_and_matches_logistic_regress
     for c in (1, 10):
         rival = make_pipeline(TfidfVectorizer(), LogisticRegression(C=c)).fit(data.train.x, data.train.y)
         assert plain["last"] >= rival.score(data.test.x, data.test.y)
+
+
+def test_a_scikit_learn_model_is_audited_and_mended_from_its_predictions(data_dir):
+    data = cut(amazon(data_dir), 1425, 75)
+    words = TfidfVectorizer(min_df=2).fit(data.train.x)
+    x, y, books = words.transform(data.train.x), data.train.y.numpy(), data.train.bias.numpy()
+    probs = cross_val_predict(LogisticRegression(), x, y, method="predict_proba")
+    metadata = {"noise": np.random.default_rng(0).random(len(y)), "category": books}
+    [first] = (found := audit_predictions(y, probs, metadata=metadata)).shortcuts
+    plain, ours, told = (
+        group_accuracy(
+            LogisticRegression().fit(x, y, weights).predict(words.transform(data.test.x)), data.test.y, data.test.bias
+        )["worst_group"]
+        for weights in (None, first.weights, compute_sample_weight("balanced", 2 * y + books))
+    )
+    assert (found.verdict, first.view) == ("shortcut", "category") and ours > max(told - 0.05, plain + 0.2)
 
 
 @pytest.mark.slow

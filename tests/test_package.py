@@ -13,11 +13,14 @@ import pytest
 from helpers import ROOT, run_python
 
 import ecsga_fastai
-from ecsga_fastai.bench.cases import CASES
+from ecsga_fastai.bench.cases import CASES, CONTROLS, UNPLANTED
+from ecsga_fastai.bench.sets import SETS, SOUND, natural_file
 from ecsga_fastai.bench.speed import RACES
 from ecsga_fastai.bench.suites import main as bench
+from ecsga_fastai.cli.main import main
 
-README_CODE = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S))
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+README_CODE = "\n".join(re.findall(r"```python\n(.*?)```", README, re.S))
 
 
 def test_the_readme_code_runs():
@@ -77,8 +80,22 @@ def test_an_installed_copy_runs_the_demo_and_the_readme(source, tmp_path):
 
 def test_the_readme_shows_the_committed_accuracies():
     runs = pd.read_json(ROOT / "docs/results/runs.jsonl", lines=True)
-    means = 100 * runs.groupby(["dataset", "method"])[["last", "worst"]].mean()
-    readme = (ROOT / "README.md").read_text(encoding="utf-8").replace("**", "")
-    for name in ("birds", "birds-dino", "birds-biased", "pacs2", "pacs4", "amazon"):
-        cells = ["{:.1f} / {:.1f}".format(*means.loc[name, method]) for method in ("vanilla", "debias", "against")]
-        assert f"| {CASES[name].title} | {' | '.join(cells)} |" in readme
+    means = 100 * runs.groupby(["dataset", "method"])[["last", "worst", "usual"]].mean()
+    for name in ("birds", "birds-biased", "pacs2", "pacs4", "amazon"):
+        methods = ("vanilla", "balanced", "by-hand", "debias")
+        cells = ["{:.1f} / {:.1f} [{:.1f}]".format(*means.loc[name, method]) for method in methods]
+        assert f"| {CASES[name].title} | {' | '.join(cells)} |" in README
+    natural = pd.read_json(ROOT / "docs/results/natural.jsonl", lines=True)
+    old = runs[
+        (runs["method"] == "debias") & runs["dataset"].map(lambda name: CASES[name].table in (CONTROLS, UNPLANTED))
+    ]
+    new = natural[natural["set"].isin([name for name, known in SETS.items() if known.table == SOUND])]
+    verdicts = pd.concat([old["verdict"], new["verdict"]]).value_counts()
+    assert f"In {verdicts.sum()} audits" in README and f'"unclear" {verdicts["unclear"]} times' in README
+    assert "shortcut" not in verdicts
+
+
+def test_the_readme_opens_with_a_real_run(data_dir, capsys):
+    command, *lines = re.search(r"```console\n\$ ecsga (.*?)\n```", README, re.S)[1].splitlines()
+    shutil.copy(natural_file(data_dir, "titanic"), "titanic.csv")
+    assert main(command.split()) == 0 and set(lines) <= set(capsys.readouterr().out.splitlines())

@@ -46,7 +46,7 @@ _REASONS = {
     "named": "The data does not show that to be a shortcut, so we go by your word.",
 }
 
-# %% ../../nbs/auto/explain.ipynb #d91dbd24
+# %% ../../nbs/auto/explain.ipynb #af1ec055
 def _cut(text: str, length: int) -> str:
     text = " ".join(text.split())
     return text if len(text) <= length else text[: length - 1] + "…"
@@ -107,9 +107,7 @@ def what_it_does(ruling: Ruling, found: Evidence, probed: bool) -> str:
     rest = f"{100 * outside:.{int(outside < 0.1)}f}%"
     points = f"It points to '{name}' for {inside:.0%} of that class, and for {rest} of the rest."
     if ruling.kind == GIVES_AWAY:
-        left = (
-            "" if found.left is None else f" Without it and any leak before it, the other columns get {found.left:.0%}."
-        )
+        left = "" if found.left is None else f" Without the leaks so far, the other columns get {found.left:.0%}."
         return (alone if RULES.tells_label(found) else points) + left
     if found.peers and found.trial:
         return (
