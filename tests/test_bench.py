@@ -125,7 +125,7 @@ def test_a_mistake_gets_a_message_before_anything_runs(words, message, capsys):
 def test_cases_that_share_a_table_have_no_validation_set(capsys):
     rows = bench("--datasets cancer-90 cancer-random --methods vanilla debias against --epochs 3")
     assert len(rows) == 6 and not any("best" in row for row in rows)
-    cell = f"| {100 * rows[0]['last']:.1f} / {100 * rows[0]['worst']:.1f} |"
+    cell = f"| {100 * rows[0]['last']:.1f} / {100 * rows[0]['worst']:.1f} [{100 * rows[0]['usual']:.1f}] |"
     assert "| Breast cancer, site right 90% | 3 | 1 " + cell in capsys.readouterr().out
     run = Run("cancer-90", epochs=1, bs=32)
     assert not len(Trial(load_data(Path(), run), run).learner().dls.valid)

@@ -152,7 +152,7 @@ def test_the_work_is_under_eight_plain_fits(n_epoch):
         lambda model, inputs, out: work.append(len(out) * (1 if model.training else 1 / 3))
     )
     debias(learn, n_epoch, 1e-2)
-    assert sum(work) < 8 * 1000 * n_epoch
+    assert sum(work) < (8 + (n_epoch == 1)) * 1000 * n_epoch  # Plain copies of so short a fit get twice the epochs
 
 
 def test_overrides_and_bad_arguments():

@@ -111,6 +111,13 @@ RULINGS = {
         {"lean": 0.16, "trial": tried()},
         "none",
     ),
+    "a named look gets the doubt": (
+        Role.LOOK,
+        {"trial": tried(after=(0.6, 0.74))},
+        "unclear",
+        {"trial": tried(after=(0.6, 0.72))},
+        "none",
+    ),
     "a look that can be spared": (
         Role.FACTOR,
         {"trial": tried(after=(0.6, 0.79))},

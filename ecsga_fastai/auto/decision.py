@@ -58,7 +58,7 @@ class Figures:
     unseen: bool = True  # False if the model had been fitted on the items before they were held out
     overlaps: pd.DataFrame | None = None  # Of those cues that may be findings
 
-# %% ../../nbs/auto/decision.ipynb #d24ac8b0
+# %% ../../nbs/auto/decision.ipynb #cb56cca6
 @dataclass(frozen=True)
 class Rules(Signs):
     "The thresholds of the decision, and the decision itself."
@@ -154,7 +154,11 @@ class Rules(Signs):
             kind = GIVES_AWAY if self._is_one_sided(found) and not self.misleads(found, n) else MISLEADS
             return Ruling("unclear", kind, "followed") if listed else None
         # If the model has nothing better to go by, training against a cue costs more than it brings.
-        spare = found.trial is not None and found.trial.gain >= max(found.trial.price, 2 * found.trial.plain.error)
+        trial, spare = found.trial, False
+        if trial and found.role is Role.LOOK:  # It has a name by which the user can judge it, and so gets the doubt
+            spare = trial.gain + trial.plain.error >= trial.price
+        elif trial:
+            spare = trial.gain >= max(trial.price, 2 * trial.plain.error)
         if found.role in LOOKS:
             return Ruling("unclear", MISLEADS, "look") if self.stands_out(found, n) and spare else None
         if away := self._gives_away(found, model):
