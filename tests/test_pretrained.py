@@ -43,7 +43,7 @@ def test_a_frozen_body_runs_once_a_batch_and_the_twin_gets_its_own_when_unfrozen
 def test_cached_features_are_computed_once_and_scores_name_the_files(tmp_path):
     learn, seen = frozen_learner(tmp_path)
     scores = bias_scores(learn, 5, cache_features=True)
-    assert sum(seen) == 2 + 53
+    assert sum(seen) == 3 * 2 + 53  # Two items show what the model gives, and the body on each split
     for part, ds in ((scores, learn.dls.train_ds), (scores.valid, learn.dls.valid_ds)):
         assert part.to_df()["item"].tolist() == [f"{path.parent.name}/{path.name}" for path in ds.items]
     learn.unfreeze()

@@ -15,7 +15,7 @@ from typing import Any
 
 from .. import __version__
 
-# %% ../../nbs/cli/arguments.ipynb #3dcad8df
+# %% ../../nbs/cli/arguments.ipynb #49c71e52
 _EXAMPLES = """examples:
   ecsga {0} photos/ --out results
   ecsga {0} photos/ --against background --out results
@@ -168,9 +168,8 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     content.add_argument("--image", metavar="COLUMN", help="classify the image files that this column names instead")
     add = tables.add_argument
     add(
-        "--report-by",
         "--group",
-        dest="group",
+        "--report-by",
         action="append",
         default=[],
         metavar="COLUMN",
