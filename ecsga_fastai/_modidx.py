@@ -1255,6 +1255,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                        'ecsga_fastai.data.dfa.dfa_folders': ('data/dfa.html#dfa_folders', 'ecsga_fastai/data/dfa.py')},
             'ecsga_fastai.data.downloads': { 'ecsga_fastai.data.downloads._amazon': ( 'data/downloads.html#_amazon',
                                                                                       'ecsga_fastai/data/downloads.py'),
+                                             'ecsga_fastai.data.downloads._waterbirds': ( 'data/downloads.html#_waterbirds',
+                                                                                          'ecsga_fastai/data/downloads.py'),
                                              'ecsga_fastai.data.downloads.tutorial_data': ( 'data/downloads.html#tutorial_data',
                                                                                             'ecsga_fastai/data/downloads.py')},
             'ecsga_fastai.data.labels': { 'ecsga_fastai.data.labels.Strips': ('data/labels.html#strips', 'ecsga_fastai/data/labels.py'),

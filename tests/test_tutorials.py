@@ -55,6 +55,11 @@ def fetch(monkeypatch):
     return get
 
 
+def test_waterbirds_is_unpacked(fetch):
+    packed({"waterbird_complete95_forest2water2/metadata.csv": b"y\n1\n"})
+    assert (fetch("waterbirds") / "metadata.csv").read_bytes() == b"y\n1\n"
+
+
 def test_reviews_are_fetched_once_and_become_a_table(fetch):
     review = b"<review>\n<review_text>\nShort &amp;\nsweet\n</review_text>\n</review>\n"
     packed({f"sorted_data_acl/{name}.review": review for name in ("books/positive", "books/unlabeled", "dvd/negative")})

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SOURCES', 'tutorial_data']
 
-# %% ../../nbs/data/downloads.ipynb #ab27263c
+# %% ../../nbs/data/downloads.ipynb #162e46e1
 import html
 import os
 import re
@@ -20,9 +20,15 @@ from urllib.request import urlopen
 import pandas as pd
 
 from ..core.files import cache_folder
-from .public import unpacked
+from .public import extract, unpacked
 
-# %% ../../nbs/data/downloads.ipynb #193185e0
+# %% ../../nbs/data/downloads.ipynb #6256463b
+def _waterbirds(archive: Path, target: Path) -> None:
+    with tarfile.open(archive) as tar:
+        extract(tar, archive.parent)
+    (archive.parent / "waterbird_complete95_forest2water2").rename(target)
+
+
 def _amazon(archive: Path, target: Path) -> None:
     rows = []
     with tarfile.open(archive) as tar:
@@ -37,6 +43,7 @@ def _amazon(archive: Path, target: Path) -> None:
 
 
 SOURCES: dict[str, tuple[str, Callable[[Path, Path], None]]] = {
+    "waterbirds": ("https://nlp.stanford.edu/data/dro/waterbird_complete95_forest2water2.tar.gz", _waterbirds),
     "amazon-reviews.csv.gz": (
         "https://www.cs.jhu.edu/~mdredze/datasets/sentiment/domain_sentiment_data.tar.gz",
         _amazon,
