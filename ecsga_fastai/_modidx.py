@@ -1073,6 +1073,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                        'ecsga_fastai.cues.cue.Removal.__bool__': ( 'cues/cue.html#removal.__bool__',
                                                                                    'ecsga_fastai/cues/cue.py'),
                                        'ecsga_fastai.cues.cue.Removal.__or__': ('cues/cue.html#removal.__or__', 'ecsga_fastai/cues/cue.py'),
+                                       'ecsga_fastai.cues.cue.Removal.masked': ('cues/cue.html#removal.masked', 'ecsga_fastai/cues/cue.py'),
+                                       'ecsga_fastai.cues.cue.Removal.of': ('cues/cue.html#removal.of', 'ecsga_fastai/cues/cue.py'),
                                        'ecsga_fastai.cues.cue.largest_classes': ( 'cues/cue.html#largest_classes',
                                                                                   'ecsga_fastai/cues/cue.py')},
             'ecsga_fastai.cues.leaks': { 'ecsga_fastai.cues.leaks._coded': ('cues/leaks.html#_coded', 'ecsga_fastai/cues/leaks.py'),

@@ -12,7 +12,7 @@ from typing import Any
 
 from fastai.learner import Learner
 
-from .decision import GIVES_AWAY, Decision
+from .decision import GIVES_AWAY
 from .explain import NONE_KEPT
 from .remedy import REMEDIES, Mender, Remedy
 from .removing import mask_for
@@ -29,7 +29,7 @@ from ..networks.passes import Task, ready_task
 from ..runs.progress import shows_progress
 from ..runs.state import bare_model, kept_rng
 
-# %% ../../nbs/auto/debias.ipynb #b4c96df4
+# %% ../../nbs/auto/debias.ipynb #6d450d65
 class Job:
     "One call of `audit` or `debias`, with its arguments checked."
 
@@ -70,7 +70,7 @@ class Job:
             if self._wanted is not None:
                 return self._search().named(suspects)
             if len(suspects) == 1 and (lead := suspects[0]).model_shape == model_key(self.learn):
-                return Findings(Decision.confirmed(lead.view, lead.ruling), [lead], lead)
+                return Findings.confirmed(lead)
             return self._search().again(suspects) if suspects else self._search().everywhere(insist)
 
     def choose(self, use: str, remedy: str, without: Callable[[Removal], Learner | None]) -> tuple[Findings, Remedy]:

@@ -13,13 +13,12 @@ import numpy as np
 
 from .reading import Reading
 from .standins import CopyStandIn, ProbeStandIn, StandIn
-from ..core.words import Masked
 from ..cues.cue import Cue
 
 Flips = dict[str, tuple[int, int]]  # For each change: the answers that changed, and the items that were tried
 N_CHANGED = 400  # Items; a share is then known to within 5 points
 
-# %% ../../nbs/auto/flips.ipynb #9dc6908e
+# %% ../../nbs/auto/flips.ipynb #fd3aa372
 def shuffled(inputs: list[Any], places: Sequence[tuple[int, int]]) -> list[Any]:
     "A batch in a random order, in which each item has its neighbour's values at `places`."
     changed = [part.clone() for part in inputs]
@@ -33,8 +32,7 @@ def _of_words(cue: Cue, reading: Reading, probe: ProbeStandIn) -> Flips:
         return {}
     has, called, [c] = np.asarray(cue.values == "with"), probe.baseline.called, cue.clues()
     rng, texts = np.random.default_rng(probe.cohort.seed), reading.words.texts.to_numpy()
-    words, ends = cue.removal.words, bool(cue.removal.ending)
-    word, masked = words[0], Masked(list, words, cue.removal.opening, cue.removal.ending)
+    word, ends, masked = cue.removal.words[0], bool(cue.removal.ending), cue.removal.masked(list)
     changes: dict[str, tuple[np.ndarray, Any]] = {
         "put in": (
             ~has & (called != c),

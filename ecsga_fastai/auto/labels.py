@@ -29,21 +29,20 @@ from ..core.alignment import stand_apart
 from ..core.items import UNKNOWN, Items
 from ..core.probe import Matrix
 from ..core.scores import BiasScores, Predictions, side_by_side
-from ..core.splits import Cohort, merge_groups
+from ..core.splits import Cohort
 from ..cues.cue import MAX_CLASSES, Cue
 from ..runs.state import kept_rng
-from ..views.scenes import Scenes
 
 LABEL = "label:"  # What the key of another label starts with
 
-# %% ../../nbs/auto/labels.ipynb #2d96a7e5
+# %% ../../nbs/auto/labels.ipynb #6ed33fcb
 class WholeReading(LearnerReading):
     "A learner's items with all their labels."
 
     @cached_property
     def cohort(self) -> Cohort:
         "For splits that all labels share, an item's rarest label stands for its class."
-        groups = self._copies[0] if self._groups is None else merge_groups(self._copies[0], self._groups)
+        groups = self._tied()
         has, seed = self.labels == 1, int(torch.randint(2**31, ()))
         rarest = np.where(has, has.sum(0), len(has) + 1).argmin(1)
         return self.ranks.first(Cohort(rarest, has.shape[1], self._drawn(), groups, seed))
@@ -52,10 +51,6 @@ class WholeReading(LearnerReading):
     def known(self) -> np.ndarray:
         "(items, labels): True where a label is known, and the item may be drawn."
         return (self.labels != UNKNOWN) & self._drawn()[:, None]
-
-    @cached_property
-    def _scenes(self) -> Scenes | None:
-        return self.scenes()
 
     def companions(self, n: int) -> list[int]:
         "The other labels that go most with or against label `n`. The limit keeps the time in step with the labels."
@@ -73,7 +68,7 @@ class LabelReading(Reading):
     "The same items with one label."
 
     _seen, _terms, _idf, _tf_idf = map(_of_whole, ("_seen", "_terms", "_idf", "_tf_idf"))
-    inputs, facts = _of_whole("inputs"), _of_whole("facts")
+    inputs, facts, scenes = map(_of_whole, ("inputs", "facts", "scenes"))
 
     def __init__(self, whole: WholeReading, n: int) -> None:
         super().__init__(replace(whole._origin, items=whole.items.of_label(n)), 2)
@@ -93,9 +88,6 @@ class LabelReading(Reading):
     @cached_property
     def cohort(self) -> Cohort:
         return replace(self._whole.cohort, labels=self.labels, n_classes=2, usable=self._known)
-
-    def scenes(self) -> Scenes | None:
-        return self._whole._scenes
 
     def pictures(self, rows: np.ndarray, size: int) -> list[Image.Image]:
         return self._whole.pictures(rows, size)

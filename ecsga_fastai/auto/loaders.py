@@ -21,7 +21,6 @@ from ..batches.contents import contents_of
 from ..batches.loaders import drawn_items
 from ..callback.ensemble import valid_source
 from ..core.items import Contents
-from ..core.words import Masked
 from ..cues.cue import Removal
 from ..networks.masks import masks_of, pixels_in
 from ..networks.passes import Task, device_of
@@ -32,10 +31,10 @@ from ..views.pictures import PICTURE_VIEWS
 from ..views.scenes import Scenes, scenes_of
 from ..views.words import TEXT_VIEWS
 
-# %% ../../nbs/auto/loaders.ipynb #fefa79c9
+# %% ../../nbs/auto/loaders.ipynb #645036be
 def _without(contents: Contents, removed: Removal) -> Contents:
     if contents.texts is not None and removed.words:
-        return replace(contents, texts=contents.texts.map(Masked(str, removed.words, removed.opening, removed.ending)))
+        return replace(contents, texts=contents.texts.map(removed.masked()))
     return replace(contents, features=tuple(name for name in contents.features if name not in removed.columns))
 
 
@@ -54,10 +53,8 @@ class LearnerReading(Reading):
         self.learn, self.task, self.functions, ds = learn, task, functions, task.train.dl.dataset
         self.ranks, self.device = Ranks.of(learn), device_of(learn.model)
         known = (isinstance(ds, TensorSet) and ds.origin) or Origin(task.train.items, contents_of(ds))
-        for mask in masks_of(bare_model(learn.model)):
-            self.removed |= Removal(**mask.about)
-        contents = _without(known.contents, self.removed)
-        self.removed |= Removal(**known.removed)
+        masked = Removal.of(Removal(**mask.about) for mask in masks_of(bare_model(learn.model)))
+        contents, self.removed = _without(known.contents, masked), masked | Removal(**known.removed)
         super().__init__(replace(known, items=task.train.items, contents=contents), task.n_classes, groups)
         self._valid = valid_source(learn, task) if with_valid else None
         if self._valid:
@@ -81,6 +78,7 @@ class LearnerReading(Reading):
     def _drawn(self) -> np.ndarray:
         return drawn_items(self.task.train.dl).numpy()
 
+    @cached_property
     def scenes(self) -> Scenes | None:
         return (self._origin.scenes or scenes_of(self.learn))()
 

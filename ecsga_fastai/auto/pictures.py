@@ -27,7 +27,7 @@ from ..views.pictures import PICTURE_VIEWS
 
 KINDS = ("property", "file", "mark", "factor", "concept")  # What the keys of these cues start with
 
-# %% ../../nbs/auto/pictures.ipynb #f48a0db2
+# %% ../../nbs/auto/pictures.ipynb #de71dce0
 def families_of(concepts: Any) -> list[Family]:
     "`True` is the built-in list, a text is a concept of the user's, and a list may hold both."
     parts = list(concepts) if isinstance(concepts, list | tuple) else [concepts] if concepts else []
@@ -88,7 +88,7 @@ class Pictures:
             present = pd.concat([pd.get_dummies(cue.values).drop(columns=UNSEEN) for cue in self._concepts], axis=1)
             names = [f"{name}, by a model's guess" if name in BUILT_IN[2].names else name for name in present]
             return strongest(present.to_numpy("float32"), names, guesses, labels)
-        if view != "background" or not (scenes := self.reading.scenes()):
+        if view != "background" or not (scenes := self.reading.scenes):
             return {}
         found = dict(zip(PROPERTIES, self._rows("properties").T))
         return scenes.clues(self._rows("scene"), guesses, labels, (found["colour"] > 0) & (found["border"] < 2))

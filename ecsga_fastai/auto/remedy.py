@@ -8,8 +8,6 @@ __all__ = ['REMEDIES', 'Remedy', 'Mender']
 # %% ../../nbs/auto/remedy.ipynb #75d2081b
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
-from operator import or_
 from typing import Any, cast
 
 from fastai.learner import Learner
@@ -26,7 +24,7 @@ from ..cues.cue import Removal
 
 REMEDIES = ("auto", "remove", "balance")
 
-# %% ../../nbs/auto/remedy.ipynb #ec1a9202
+# %% ../../nbs/auto/remedy.ipynb #d0496fbe
 @dataclass(frozen=True)
 class Remedy:
     "How to train, and why."
@@ -35,8 +33,7 @@ class Remedy:
     recipe: Recipe = PLAIN
     against: Suspect | None = None
     removal: Removal = Removal()
-    learn: Learner | None = None  # One whose inputs lack what is removed
-    after: Findings | None = None  # What a search of that one found
+    after: Findings | None = None  # What a search found once that was removed
 
     @property
     def outcome(self) -> str:
@@ -59,7 +56,7 @@ class Remedy:
 
 
 def _removal_of(suspects: list[Suspect]) -> Removal:
-    return reduce(or_, [each.removal for each in suspects], Removal())
+    return Removal.of(each.removal for each in suspects)
 
 
 def _against(lead: Suspect, why: str, **more: Any) -> Remedy:
@@ -109,7 +106,7 @@ class Mender:
             after = self.search(learn).everywhere()
         shown = [each for each in after.suspects if each.verdict == "shortcut"]
         lead = None if self.remedy == "remove" else self._chosen(after, gone, learn)
-        more: dict[str, Any] = {"removal": removal, "learn": learn, "after": after} if learn else {}
+        more: dict[str, Any] = {"removal": removal, "after": after} if learn else {}
         if lead:
             return _against(lead, "because that helps on held-out items", **more)
         if learn:
@@ -129,8 +126,8 @@ class Mender:
         if max(masked.plain.mean, masked.debiased.mean) <= trial.debiased.mean:
             return None
         if masked.debiased.mean > masked.plain.mean:
-            return _against(both, why, removal=lead.removal, learn=learn)
-        return Remedy(why, BALANCED, None, lead.removal, learn, self.search(learn).everywhere())
+            return _against(both, why, removal=lead.removal)
+        return Remedy(why, BALANCED, None, lead.removal, self.search(learn).everywhere())
 
     def asked(self, found: Findings) -> Remedy:
         "Mend what the user has named, whatever its verdict."
@@ -144,7 +141,7 @@ class Mender:
             words = self.remedy == "auto" and all(each.removal.words for each in parts)
             lead = lead if lead.attempt or not lead.evidence.n_flagged else self.search(None).again(parts).lead
             return (self._best_for_words(lead) if words else None) or _against(lead, "as you asked")
-        more: dict[str, Any] = {"removal": removal, "learn": learn, "after": self.search(learn).everywhere()}
+        more: dict[str, Any] = {"removal": removal, "after": self.search(learn).everywhere()}
         rest += [each for each in self._echoes(gone, learn) if helps(each.evidence)]
         if not rest:
             return Remedy("as you asked", **more)

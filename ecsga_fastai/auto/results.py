@@ -30,7 +30,7 @@ from ..core.splits import ENOUGH, Cohort
 from ..cues.cue import MAX_CLASSES, Removal
 from ..cues.values import TAIL, spelt
 
-# %% ../../nbs/auto/results.ipynb #e6b9f00b
+# %% ../../nbs/auto/results.ipynb #34401ee0
 def cell_table(
     values: pd.Series, cohort: Cohort, names: list[str], baseline: Baseline, attempt: Attempt | None
 ) -> pd.DataFrame:
@@ -147,6 +147,11 @@ class Findings:
     parts: tuple[Suspect, ...] = ()  # What was named, each by itself
     contents: Contents | None = None  # The items, where they are not a learner's training set
     by_label: Mapping[str, "Findings"] = field(default_factory=dict)  # Each of several labels by itself
+
+    @classmethod
+    def confirmed(cls, lead: Suspect) -> "Findings":
+        "One finding that the user has chosen, with no search behind it."
+        return cls(Decision.confirmed(lead.view, lead.ruling), [lead], lead)
 
 # %% ../../nbs/auto/results.ipynb #bb4fbfe9
 @dataclass(frozen=True, eq=False, repr=False)

@@ -34,7 +34,7 @@ from ..views.passes import model_digest
 MAX_TRIED = 3  # Cues of one kind that get a trial; each may cost a side fit
 MAX_FINDINGS = 8  # A longer list is not read
 
-# %% ../../nbs/auto/search.ipynb #e0a309e6
+# %% ../../nbs/auto/search.ipynb #fa06d505
 def model_key(learn: Learner) -> bytes:
     "Equal only for the very model on which a recipe was tried."
     return model_digest(bare_model(learn.model))
@@ -77,13 +77,8 @@ class Search:
         return cls(sources, CopyStandIn(cloner, reading.cohort, n_epoch, lr), not fitted, key)
 
     def _figures(self) -> Figures:
-        found, n = self.known.evidence, len(self.known.evidence)
-        figures = Figures(dict(found), self.judge.model, self._unseen)
-        listed = {
-            key: cue.guesses
-            for key, cue in self.known.cues.items()
-            if RULES.ruling(key, figures) or (cue.role is Role.LOOK and RULES.leans(found[key], n))
-        }
+        figures = Figures(dict(self.known.evidence), self.judge.model, self._unseen)
+        listed = {key: cue.guesses for key, cue in self.known.cues.items() if RULES.ruling(key, figures)}
         return replace(figures, overlaps=overlaps(listed, self.reading.cohort))
 
     def _measure(self) -> list[Cue]:
@@ -122,10 +117,10 @@ class Search:
 
     def _try_looks(self, named: list[str] | None = None) -> None:
         "A look that is only a shortcut seen again needs no trial."
-        found, figures = self.known.evidence, self._figures()
+        found = self.known.evidence
         looks = [key for key in named or found if RULES.stands_out(found[key], len(found))]
-        shown = [key for key, each in RULES.decide(figures).findings.items() if each.verdict == "shortcut"]
-        if not named:
+        if looks and not named:
+            shown = [key for key, each in RULES.decide(self._figures()).findings.items() if each.verdict == "shortcut"]
             looks = [] if shown and self._n_tried == 1 else [key for key in looks if not self.known.echoes(key, shown)]
         self._try(sorted(looks, key=lambda key: -found[key].stake)[: None if named else self._n_tried])
 
@@ -147,9 +142,10 @@ class Search:
 
     def _try_own(self, cue: Cue, counted: Weighed) -> None:
         self.known.cues[cue.key] = cue
-        worth_it = counted.evidence.peers and RULES.is_worth_a_trial(counted.evidence, self.judge.model)
-        untried = replace(counted, scores=self.judge.with_wrong_labels(counted.scores))
-        self.known.keep(cue.key, self.judge.weigh(counted) if worth_it else untried)
+        if counted.evidence.peers and RULES.is_worth_a_trial(counted.evidence, self.judge.model):
+            self.known.keep(cue.key, self.judge.weigh(counted))
+        else:
+            self.known.keep(cue.key, replace(counted, scores=self.judge.with_wrong_labels(counted.scores)))
 
     def _findings(self, decision: Decision, suspects: list[Suspect], lead: Suspect, **more: Any) -> Findings:
         restating = tuple(self.known.cues[key].title for key in decision.restating)

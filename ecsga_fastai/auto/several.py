@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_SEARCHED', 'SeveralSearch', 'SeveralMender']
 
-# %% ../../nbs/auto/several.ipynb #a712c438
+# %% ../../nbs/auto/several.ipynb #23da3899
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,9 +14,9 @@ from typing import Any, cast
 from fastai.learner import Learner
 
 from .clones import Cloner
-from .decision import RULES, Decision
+from .decision import RULES
 from .labels import LABEL, LabelSearch, LabelSources, SharedCopies, WholeReading
-from .reading import OWN, parts_of
+from .reading import OWN, functions_in, parts_of
 from .remedy import Mender
 from .results import Findings, Suspect
 from .search import model_key, warn_if_fitted
@@ -31,7 +31,7 @@ from ..runs.state import bare_model
 
 MAX_SEARCHED = 5_000_000  # Items times labels; each finding keeps some 100 bytes for each item of its label
 
-# %% ../../nbs/auto/several.ipynb #6207f953
+# %% ../../nbs/auto/several.ipynb #81cdfd60
 class SeveralSearch:
     "One search of items that have several labels."
 
@@ -55,7 +55,7 @@ class SeveralSearch:
         )
         check_cells(len(self.items), len(self.items.label_names), MAX_SEARCHED)
         parts, self._cache, self._key = parts_of(wanted, len(self.items)), bool(cache), model_key(learn)
-        functions = {f"function {i + 1}": part for i, part in enumerate(parts) if callable(part)}
+        functions = functions_in(parts)
         self.whole = whole = WholeReading(learn, task, functions, groups, with_valid=False, on_disk=cache == "disk")
         fewest = [
             min(((whole.labels[:, n] == c) & known).sum() for c in (0, 1)) for n, known in enumerate(whole.known.T)
@@ -136,7 +136,7 @@ class SeveralSearch:
         suspects = [self.as_one({name: each.lead for name, each in part.items()}) for part in found]
         if len(suspects) > 1 or others:
             return self.again([*others, *suspects])
-        return replace(_confirmed(suspects[0]), by_label=found[0])
+        return replace(Findings.confirmed(suspects[0]), by_label=found[0])
 
     def again(self, suspects: list[Suspect]) -> Findings:
         "Make `suspects` ready for this model to train against, each on its own labels."
@@ -147,15 +147,11 @@ class SeveralSearch:
                 by_label.setdefault(name, []).append(part)
         found = {name: self.of_label(name).again(by_label[name]) for name in self._each(list(by_label))}
         lead = self.as_one({name: each.lead for name, each in found.items()})
-        return replace(_confirmed(lead), parts=tuple(suspects), by_label=found)
+        return replace(Findings.confirmed(lead), parts=tuple(suspects), by_label=found)
 
     def as_one(self, parts: Mapping[str, Suspect]) -> Suspect:
         "One finding for each of some labels, to train against in one fit."
         return shared(parts, self.items, self._key)
-
-
-def _confirmed(lead: Suspect) -> Findings:
-    return Findings(Decision.confirmed(lead.view, lead.ruling), [lead], lead)
 
 # %% ../../nbs/auto/several.ipynb #aa8991df
 @dataclass(frozen=True)

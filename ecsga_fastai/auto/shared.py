@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['some', 'SharedSuspect', 'shared', 'beyond_luck', 'joined']
 
-# %% ../../nbs/auto/shared.ipynb #50bb415f
+# %% ../../nbs/auto/shared.ipynb #a99c82cf
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import cast
@@ -14,18 +14,17 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from .decision import GIVES_AWAY, MISLEADS, RULES, Decision
+from .decision import MISLEADS, RULES, Decision, rank_of
 from .explain import listed
 from .results import Findings, Suspect
 from .search import MAX_FINDINGS, MAX_TRIED
 from .standins import Attempt
 from .training import Aligned, Guided
-from ..core.evidence import Role
 from ..core.items import UNKNOWN, Items
 from ..core.scores import BiasScores, side_by_side
 from ..cues.cue import Removal
 
-# %% ../../nbs/auto/shared.ipynb #13cf440c
+# %% ../../nbs/auto/shared.ipynb #3604d12f
 def some(names: Iterable[str], most: int = MAX_FINDINGS) -> str:
     "The first few of `names`, as a sentence lists them."
     names = list(names)
@@ -63,12 +62,7 @@ class SharedSuspect(Suspect):
 
 
 def _rank(each: Suspect) -> tuple[bool, bool, float]:
-    found = each.evidence
-    return (
-        each.verdict != "shortcut",
-        found.role is Role.FACTOR,
-        -(found.lean.value if each.kind == GIVES_AWAY else found.stake),
-    )
+    return rank_of(each.ruling, each.evidence)
 
 
 def _attempt(parts: Iterable[Suspect], scores: BiasScores) -> Attempt | None:
@@ -83,10 +77,8 @@ def _attempt(parts: Iterable[Suspect], scores: BiasScores) -> Attempt | None:
 
 def shared(parts: Mapping[str, Suspect], items: Items, model_key: object) -> SharedSuspect:
     "The findings of some labels as one."
-    parts, removal = dict(sorted(parts.items(), key=lambda pair: _rank(pair[1]))), Removal()
+    parts = dict(sorted(parts.items(), key=lambda pair: _rank(pair[1])))
     first, scores = next(iter(parts.values())), side_by_side((each.scores for each in parts.values()), items)
-    for each in parts.values():
-        removal |= each.removal
     moved = [title for each in parts.values() for title in each.moved_on or ()]
     changes = {
         "view": "+".join(dict.fromkeys(each.view for each in parts.values())),
@@ -97,7 +89,7 @@ def shared(parts: Mapping[str, Suspect], items: Items, model_key: object) -> Sha
         "scores": scores,
         "attempt": _attempt(parts.values(), scores),
         "model_shape": model_key,
-        "removal": removal,
+        "removal": Removal.of(each.removal for each in parts.values()),
     }
     return SharedSuspect(**vars(first) | changes, by_label=parts)
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Sources']
 
-# %% ../../nbs/auto/sources.ipynb #f954d813
+# %% ../../nbs/auto/sources.ipynb #cb05d36e
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, cached_property, partial
@@ -18,7 +18,7 @@ from torch import Tensor
 
 from .loaders import LearnerReading
 from .pictures import KINDS, Pictures
-from .reading import OWN, Reading, parts_of
+from .reading import OWN, Reading, functions_in, parts_of
 from ..core.evidence import Role
 from ..core.peers import MAX_TABLE_CELLS, OWN_ROUNDS, linear_scores
 from ..core.probe import Matrix
@@ -31,7 +31,7 @@ from ..networks.passes import Task
 
 _TITLES = {"texture": "the texture or style", "words": "single words", OWN: "what the model learns first"}
 
-# %% ../../nbs/auto/sources.ipynb #3fe46d50
+# %% ../../nbs/auto/sources.ipynb #d67c9383
 class Sources:
     "The cues of some items."
 
@@ -63,8 +63,7 @@ class Sources:
         **options: Any,  # For `LearnerReading`
     ) -> "Sources":
         "Of a learner's items."
-        parts = parts_of(wanted, len(task.train.items))
-        functions = {f"function {i + 1}": part for i, part in enumerate(parts) if callable(part)}
+        functions = functions_in(parts_of(wanted, len(task.train.items)))
         return cls(LearnerReading(learn, task, functions, **options), wanted, metadata, concepts, cached)
 
     def peers(self, rows: Matrix | None, valid: Matrix | None = None, **options: Any) -> BiasScores:

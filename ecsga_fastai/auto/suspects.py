@@ -27,7 +27,7 @@ from ..cues.values import spelt
 
 BLURRED = (Role.VIEW, Role.FACTOR, Role.OWN)  # These have no plain name of their own
 
-# %% ../../nbs/auto/suspects.ipynb #3052747c
+# %% ../../nbs/auto/suspects.ipynb #fa9cedc8
 @dataclass(frozen=True)
 class Dossier:
     "What a search knows so far."
@@ -140,9 +140,8 @@ class Dossier:
             weighed = judge.weigh(weighed)
         weighed = judge.improve(weighed) if best else weighed
         evidence = replace(weighed.evidence, flips=found.flips or flips_of(cue, reading, judge.stand_in))
-        (title, clues), removal = self._name(cue, others), cue.removal
-        for each in others if ruling.kind == GIVES_AWAY else ():
-            removal |= each.removal
+        title, clues = self._name(cue, others)
+        removal = Removal.of(each.removal for each in ([cue, *others] if ruling.kind == GIVES_AWAY else [cue]))
         named = {reading.names[c]: words for c, words in clues.items()}
         made = self._made(cue, replace(weighed, evidence=evidence), ruling, named)
         titles = [each.title for each in others if each.title not in title and each.role.value < Role.FACTOR.value]
@@ -165,7 +164,7 @@ class Dossier:
             min(suspects, key=lambda s: s.verdict != "shortcut"),
         )
         suspects = [each.aligned_to(items) for each in suspects]
-        scores, peers, clues, removal = suspects[0].scores, lead.evidence.peers, lead.clues, Removal()
+        scores, peers, clues = suspects[0].scores, lead.evidence.peers, lead.clues
         values = suspects[0].values
         if len(suspects) > 1:
             known = not any(each.evidence.role in (Role.VIEW, Role.OWN) for each in suspects)
@@ -174,8 +173,7 @@ class Dossier:
             clues = {c: [clue for each in suspects for clue in each.clues.get(c, [])[:2]] for c in classes}
             parts = [each.values.astype(object).map(spelt) for each in suspects]
             values = parts[0].str.cat(parts[1:], sep=" · ")
-        for each in suspects:
-            removal |= each.removal
+        removal = Removal.of(each.removal for each in suspects)
         key, title = "+".join(each.view for each in suspects), " and ".join(each.title for each in suspects)
         cue = Cue(key, title, lead.evidence.role, cast(Tensor, scores.predicted).numpy(), values, removal=removal)
         found = replace(judge.measure(cue), left=lead.evidence.left)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['CORRECTION', 'SMOOTHING', 'GradientAlignmentCallback']
 
-# %% ../../nbs/callback/alignment.ipynb #1cbd26eb
+# %% ../../nbs/callback/alignment.ipynb #da317a57
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -21,10 +21,8 @@ from ..core.checks import check_range
 from ..core.scores import TAU, BiasScores
 from ..networks.copies import is_pretrained
 
-CORRECTION, SMOOTHING = (
-    0.7,
-    0.05,
-)  # The weights do the rest of the correcting; with all of both, the shortcut turns over
+# The weights do the rest of the correcting; with all of both, the shortcut turns over.
+CORRECTION, SMOOTHING = 0.7, 0.05
 
 # %% ../../nbs/callback/alignment.ipynb #9151b41c
 class GradientAlignmentCallback(FlagsCallback):

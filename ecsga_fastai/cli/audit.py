@@ -10,8 +10,6 @@ import os
 import shlex
 import subprocess
 from argparse import Namespace
-from functools import reduce
-from operator import or_
 from pathlib import Path
 from typing import Any, cast
 
@@ -39,7 +37,7 @@ from ..report.page import Comparison, Extras, render_report, shown_scores
 from ..report.sheet import safe_csv
 from ..views.concepts import MEGABYTES, check_installed
 
-# %% ../../nbs/cli/audit.ipynb #6edc8d01
+# %% ../../nbs/cli/audit.ipynb #611ac3cd
 def device_named(name: str | None) -> torch.device:
     "The device called `name`, if it can be used; by default fastai's choice."
     try:
@@ -81,7 +79,7 @@ def next_step(args: Namespace, result: DebiasResult) -> tuple[str, str]:
     first = result.shortcuts[0] if result.shortcuts else None
     if first and not result.debiased and (len(first.exceptions) or first.removal):
         sure = [each for each in result.shortcuts if each.verdict == "shortcut"]
-        leaks = reduce(or_, [each.removal for each in sure if each.kind == GIVES_AWAY], Removal())
+        leaks = Removal.of(each.removal for each in sure if each.kind == GIVES_AWAY)
         if leaks and not args.against and args.command == "audit":
             return f"To train a model without {removal_in_words(leaks)}:", _command(args, "train", "mended")
         against = [word for name in args.against or [first.view] for word in ("--against", name)]

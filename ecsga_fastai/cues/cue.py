@@ -5,21 +5,25 @@
 # %% auto #0
 __all__ = ['Clues', 'Box', 'MAX_CLASSES', 'Removal', 'Cue', 'largest_classes']
 
-# %% ../../nbs/cues/cue.ipynb #b03b23e4
-from collections.abc import Callable
+# %% ../../nbs/cues/cue.ipynb #dac696da
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.evidence import Role
 from ..core.scores import BiasScores
+from ..core.words import Masked
 
 Clues = dict[int, list[str]]  # For each class, what makes a cue point to it
 Box = tuple[float, float, float, float]  # Top, left, bottom and right, as shares of a picture
 MAX_CLASSES = 20  # Nobody reads more names than these
 
-# %% ../../nbs/cues/cue.ipynb #d4b990a3
+# %% ../../nbs/cues/cue.ipynb #2fa07937
 @dataclass(frozen=True)
 class Removal:
     "What to take out of the inputs to be rid of a cue. It is empty where that cannot be done."
@@ -33,6 +37,15 @@ class Removal:
 
     def __bool__(self) -> bool:
         return any(vars(self).values())
+
+    @classmethod
+    def of(cls, parts: Iterable["Removal"]) -> "Removal":
+        "All that any of `parts` takes out."
+        return reduce(or_, parts, cls())
+
+    def masked(self, read: Callable[[Any], Any] = str) -> Masked:
+        "`read`, of texts that have lost the words and tags."
+        return Masked(read, self.words, self.opening, self.ending)
 
     def __or__(self, other: "Removal") -> "Removal":
         both = zip(vars(self).values(), vars(other).values())

@@ -27,7 +27,7 @@ from ..batches.contents import places_of
 from ..batches.identity import path_keys
 from ..core.cache import FeatureCache, Rows, digest
 from ..core.items import Contents, Items
-from ..core.words import MAX_TERMS, Masked, Terms, idf_of
+from ..core.words import MAX_TERMS, Terms, idf_of
 from ..cues.cue import Removal
 from . import encoders
 from .backbones import PictureModel, cached_rows
@@ -39,7 +39,7 @@ from ..runs.progress import FitProgress
 from ..tensors import Origin, TensorSet, fused_adam, loaders_of
 from ..views.passes import model_digest
 
-# %% ../../nbs/defaults/learners.ipynb #c371326c
+# %% ../../nbs/defaults/learners.ipynb #743a5dcb
 @dataclass(frozen=True)
 class Choices:
     "What the user said about the model."
@@ -117,7 +117,7 @@ def _items(data: UserData) -> list[Any]:
 
 def _without(data: UserData, removal: Removal) -> UserData:
     if removal.words:
-        return replace(data, inputs=data.inputs.map(Masked(str, removal.words, removal.opening, removal.ending)))
+        return replace(data, inputs=data.inputs.map(removal.masked()))
     readers = {name: reader for name, reader in data.readers.items() if name not in removal.columns}
     return replace(data, inputs=data.inputs.drop(columns=list(removal.columns)), readers=readers)
 
@@ -141,7 +141,7 @@ def _whole(
     )
     return Learner(dls, model.cpu(), loss)
 
-# %% ../../nbs/defaults/learners.ipynb #37c54552
+# %% ../../nbs/defaults/learners.ipynb #9bda5fc0
 def _readable(data: UserData, rows: Rows, faults: dict[int, str]) -> tuple[UserData, Rows]:
     if not faults:
         return data, rows
@@ -202,7 +202,7 @@ def _pictures(data: UserData, choices: Choices) -> Setup:
 
 
 def _whole_of_texts(data: UserData, model: nn.Module, read: Callable[[Any], Tensor], removal: Removal) -> Learner:
-    read = Masked(read, removal.words, removal.opening, removal.ending) if removal else read
+    read = removal.masked(read) if removal else read
     if data.inputs.shape[1] == 1:
         return _whole(data, model, read, (str,))
     return _whole(data, model, encoders.Fields(list(data.inputs), read), (str, list, tuple, dict, pd.Series))
