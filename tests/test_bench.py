@@ -133,4 +133,4 @@ def test_cases_that_share_a_table_have_no_validation_set(capsys):
 
 def test_the_results_page_shows_the_committed_runs(capsys):
     assert main(["bench", "--show", "--out", str(ROOT / "docs/results")]) == 0
-    assert capsys.readouterr().out in (ROOT / "docs/results/tables.md").read_text(encoding="utf-8")
+    assert capsys.readouterr().out == (ROOT / "docs/results/tables.md").read_text(encoding="utf-8").split("\n\n", 2)[2]

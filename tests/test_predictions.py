@@ -15,7 +15,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_predict
 from sklearn.utils.class_weight import compute_sample_weight
 
-from ecsga_fastai import audit_predictions, tensor_dls, write_report
+from ecsga_fastai import audit_predictions, debias, tensor_dls, write_report
 from ecsga_fastai.cli.main import main
 
 
@@ -82,12 +82,16 @@ def test_inputs_are_not_condemned_for_being_followed_and_texts_are_searched():
 
 
 def test_a_trained_learner_is_judged_on_its_validation_set_and_left_alone():
-    (x, y, _), (valid_x, valid_y, flags) = shortcut_data(600, rho=0.98), shortcut_data(800, rho=0.8, seed=1)
+    (x, y, train_flags), (valid_x, valid_y, flags) = shortcut_data(600, rho=0.98), shortcut_data(800, rho=0.8, seed=1)
     (learn := learner(x, y)).dls = tensor_dls((x, y), (valid_x, valid_y), bs=32)
     learn.fit(2, 1e-2)
     before, found = weights_of(learn.model), audit_predictions(learn, metadata={"site": (valid_y ^ flags).numpy()})
     assert found.verdict == "shortcut" and torch.equal(found.scores.flags(), flags)
     assert torch.equal(weights_of(learn.model), before) and write_report(learn.dls, found, "r.html").exists()
+    command = found.action.split("`")[1]  # Weights of validation items would be of no use to a fit
+    assert "sample_weight" not in Path("r.html").read_text()
+    names = {"debias": debias, "learn": learner(x, y), "training_metadata": {"site": (y ^ train_flags).numpy()}}
+    assert eval(command, names).shortcuts[0].view == "site"
     with pytest.raises(ValueError, match="no labelled validation set"):
         audit_predictions(learner(x, y, valid=False))
 
@@ -184,3 +188,22 @@ def test_a_picture_model_takes_any_form_and_goes_to_onnx(tmp_path):
     session = onnxruntime.InferenceSession("model.onnx")
     [logits] = session.run(None, {session.get_inputs()[0].name: pixels.transpose(2, 0, 1)[None]})
     assert torch.allclose(torch.tensor(logits[0]).softmax(0), expected, atol=1e-3)
+
+
+def test_given_predictions_are_not_passed_off_as_trained_models():
+    table, _ = held_out()
+    found = audit_predictions(table["y"], table["p_well"], metadata=table[["site"]])
+    page, grounds = write_report(None, found, "r.html").read_text(), " ".join(found.evidence)
+    assert "with the remedy, estimated" in page and "plain training" not in page and "had not trained on it" not in page
+    assert "a copy of" not in grounds and "training against it takes" not in grounds and "class and value" in grounds
+
+
+def test_a_leak_is_to_be_dropped_and_gets_no_weights_to_fit_with(capsys):
+    table, x = held_out()
+    table = table.assign(fever=x[:, 0], bill=np.where(table["y"] == "ill", np.nan, x[:, 1]))
+    table["p_well"] = 0.05 + 0.9 * ((table["y"] == "well") ^ (np.arange(len(table)) < 30))
+    table[["y", "fever", "bill", "p_well"]].to_csv("t.csv", index=False)
+    command = "audit t.csv --label y --predictions p_well --feature bill --feature fever --out out"
+    assert main(command.split()) == 0
+    for text in (capsys.readouterr().out, Path("out/report.html").read_text().replace("&#39;", "'")):
+        assert "fit it without the column 'bill'" in text and "weight 1" not in text

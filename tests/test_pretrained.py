@@ -110,7 +110,8 @@ def test_a_hugging_face_encoder(data_dir):
     learn = quiet(
         Learner(dls, Encoder(AutoModelForSequenceClassification.from_pretrained(name)), nn.CrossEntropyLoss())
     )
-    assert debias(learn, 1, 2e-5).verdict != "shortcut"
+    before, result = weights_of(learn.model), debias(learn, 1, 2e-5)
+    assert not result.debiased and len(result.scores) == 48 and not torch.equal(weights_of(learn.model), before)
     learn.fit(1, 2e-5, cbs=(peers := PeerPickingCallback()))
     main, twin = learn.model.model, peers.twin.model.model
     assert torch.allclose(weights_of(main.distilbert), weights_of(twin.distilbert), atol=1e-3)

@@ -1,6 +1,8 @@
 """Several labels an item: `audit`, `debias`, the report and the command line."""
 
+import html
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -223,3 +225,12 @@ def test_the_manual_shows_the_committed_runs(capsys):
     assert bench(["labels", "--show", "--results", str(ROOT / "docs/results")]) == 0
     tables = capsys.readouterr().out.strip().split("\n\n")
     assert len(tables) == 3 and all(table in (ROOT / "docs/labels.md").read_text(encoding="utf-8") for table in tables)
+
+
+def test_each_label_of_a_finding_has_its_own_sentence_over_its_own_table(found):
+    page = html.unescape(write_report(tensor_learner(gaps=0.1).dls, found, "report.html").read_text())
+    parts = re.findall(r'<div class="part">.*?</table>', page, re.S)
+    for part, (label, finding) in zip(parts[:2], found.shortcuts[0].by_label.items(), strict=True):
+        n, name = re.search(r"<b>Of the ([\d,]+) '(.*?)' items", part).groups()
+        assert f"For the label {label}<" in part and name in (label, f"no {label}") and f"<td>{n}</td>" in part
+        assert set(re.findall(r"<tr><td>(.*?)</td>", part)) == set(finding.table["class"])

@@ -240,20 +240,20 @@ def test_a_mismatch_is_refused_before_any_training(cause, options):
     assert torch.equal(weights_of(learn.model), before)
 
 
-def test_confirming_a_suspect_repeats_nothing_and_follows_the_items(monkeypatch):
+def test_confirming_a_finding_repeats_nothing_and_follows_the_items(monkeypatch):
     x, y, flags = framed()
-    order, suspect = torch.randperm(len(y)), audit(learner(x, y, model=pretrained()), 4).shortcuts[0]
+    order, finding = torch.randperm(len(y)), audit(learner(x, y, model=pretrained()), 4).shortcuts[0]
     monkeypatch.setattr(search.Search, "__init__", None)
-    result = debias(learn := learner(x[order], y[order], model=pretrained()), 4, against=suspect)
+    result = debias(learn := learner(x[order], y[order], model=pretrained()), 4, against=finding)
     assert result.debiased and torch.equal(result.scores.flags(), flags[order]) and worst_group(learn) > 0.6
     with pytest.raises(ValueError, match="other items"):
-        debias(learner(*framed()[:2], model=pretrained()), 1, against=suspect)
+        debias(learner(*framed()[:2], model=pretrained()), 1, against=finding)
 
 
-def test_a_suspect_serves_another_model_too():
+def test_a_finding_serves_another_model_too():
     x, y, _ = shortcut_data(800)
-    suspect = audit(learner(x, y), 4, 1e-2).shortcuts[0]
-    assert debias(learner(x, y, model=nn.Linear(4, 2)), 4, 1e-2, against=suspect).debiased
+    finding = audit(learner(x, y), 4, 1e-2).shortcuts[0]
+    assert debias(learner(x, y, model=nn.Linear(4, 2)), 4, 1e-2, against=finding).debiased
 
 
 def test_a_background_is_named_by_what_the_classifier_sees_clearly():

@@ -16,7 +16,7 @@ from .decision import GIVES_AWAY
 from .explain import NONE_KEPT
 from .remedy import REMEDIES, Mender, Remedy
 from .removing import mask_for
-from .results import DebiasResult, Findings, Suspect
+from .results import DebiasResult, Finding, Findings
 from .search import Search, model_key
 from .several import SeveralMender, SeveralSearch
 from .training import BALANCED, PLAIN
@@ -44,9 +44,9 @@ class Job:
                 f"`audit` and `debias` bring their own callbacks. Remove {ours[0]} with `learn.remove_cb`."
             )
         parts = list(against) if isinstance(against, list | tuple) else [against]
-        self._suspects = [part for part in parts if isinstance(part, Suspect)]
-        others = [part for part in parts if not isinstance(part, Suspect)]
-        self._wanted = (others or None) if self._suspects or not parts else against
+        self._given = [part for part in parts if isinstance(part, Finding)]
+        others = [part for part in parts if not isinstance(part, Finding)]
+        self._wanted = (others or None) if self._given or not parts else against
         self._options = given | {"cache": cache}
         self._searches: dict[Learner | None, Any] = {}
 
@@ -65,13 +65,13 @@ class Job:
     def find(self, insist: bool = False) -> Findings:
         "The first four stations."
         with kept_rng():  # So that a plain final fit is the very one that the user would have had
-            items = self._task.train.items if self._suspects else None
-            suspects = [each.aligned_to(items) for each in self._suspects if items]
+            items = self._task.train.items if self._given else None
+            findings = [each.aligned_to(items) for each in self._given if items]
             if self._wanted is not None:
-                return self._search().named(suspects)
-            if len(suspects) == 1 and (lead := suspects[0]).model_shape == model_key(self.learn):
+                return self._search().named(findings)
+            if len(findings) == 1 and (lead := findings[0]).model_shape == model_key(self.learn):
                 return Findings.confirmed(lead)
-            return self._search().again(suspects) if suspects else self._search().everywhere(insist)
+            return self._search().again(findings) if findings else self._search().everywhere(insist)
 
     def choose(self, use: str, remedy: str, without: Callable[[Removal], Learner | None]) -> tuple[Findings, Remedy]:
         "What was found, and what to do about it."
@@ -84,7 +84,7 @@ class Job:
         if use in ("plain", "balanced"):
             return found, Remedy("as you asked", PLAIN if use == "plain" else BALANCED)
         with kept_rng():
-            asked = use == "debiased" or self._wanted is not None or self._suspects
+            asked = use == "debiased" or self._wanted is not None or self._given
             return found, mender.asked(found) if asked else mender.unasked(found)
 
     def train(self, learn: Learner, found: Findings, chosen: Remedy, freeze_epochs: int | None = None) -> DebiasResult:
@@ -106,7 +106,7 @@ class Job:
 
 def how_to_settle(found: Findings, n_epoch: int) -> str:
     "The next step, in Python."
-    if not found.suspects:
+    if not found.ranked:
         return ""
     if found.lead.kind == GIVES_AWAY and not found.lead.removal:
         return f"If the model should not go by {found.lead.title}, collect other data, in which it tells no class."

@@ -99,9 +99,9 @@ def flips_in_words(found: Evidence) -> str:
     return " ".join(f"{verbs[name]} {n / tried:.0%} of {tried:,} answers." for name, (n, tried) in found.flips.items())
 
 
-def what_it_does(ruling: Ruling, found: Evidence, probed: bool) -> str:
+def what_it_does(ruling: Ruling, found: Evidence, stand_in: str) -> str:
     "The figures of a finding, in a sentence or two."
-    model = "a linear probe, standing in for the model," if probed else "the model"
+    model = "a linear probe, standing in for the model," if stand_in == "probe" else "the model"
     alone = f"By itself it tells the class of {found.accuracy:.0%} of the items."
     name, inside, outside = found.purest if ruling.kind == GIVES_AWAY else found.widest
     rest = f"{100 * outside:.{int(outside < 0.1)}f}%"
@@ -127,15 +127,15 @@ def reason_in_words(ruling: Ruling) -> str:
 
 def summarise(
     decision: Decision,
-    first: tuple[str, Ruling, Evidence, bool] | None,  # The first finding, and whether a probe gave its figures
+    first: tuple[str, Ruling, Evidence, str] | None,  # The first finding, and what gave its figures
     searched: Sequence[str],
     restating: Sequence[str],
 ) -> str:
     "What was found, in plain words."
     parts = [_DOUBTS[decision.doubt]] if decision.doubt and (decision.doubt != "unsettled" or not first) else []
     if first:
-        name, ruling, found, probed = first
-        parts.append(f"Found: {name}. {what_it_does(ruling, found, probed)} {reason_in_words(ruling)}")
+        name, ruling, found, stand_in = first
+        parts.append(f"Found: {name}. {what_it_does(ruling, found, stand_in)} {reason_in_words(ruling)}")
     elif not parts:
         parts = [f"Nothing that was searched gives the label away or misleads the model. Searched: {listed(searched)}."]
     if restating:
@@ -145,9 +145,12 @@ def summarise(
     return " ".join(parts)
 
 # %% ../../nbs/auto/explain.ipynb #87921475
+_STAND_INS = {"copy": "a copy of the model", "probe": "a linear probe", "given": "your model"}
+
+
 def _flag_counts(found: Evidence) -> str:
     if not found.n_flagged:
-        return f"None of the {found.n_items:,} training items contradicts it."
+        return f"None of the {found.n_items:,} items contradicts it."
     classes = sorted(found.flagged_by_class.items(), key=lambda entry: -entry[1][0])
     counts = ", ".join(f"{name}: {flagged:,} of {n:,}" for name, (flagged, n) in classes[:MAX_CLASSES])
     more = f", and {len(classes) - MAX_CLASSES} more classes" * (len(classes) > MAX_CLASSES)
@@ -155,7 +158,7 @@ def _flag_counts(found: Evidence) -> str:
     return f"{found.n_flagged:,} of {found.n_items:,} items ({share:.1%}) contradict it. By class, {counts}{more}."
 
 
-def _trial(found: Evidence, trial: Trial, model: str) -> list[str]:
+def _trial(found: Evidence, trial: Trial, stand_in: str) -> list[str]:
     near = "other items have middling scores" if found.peers == "trained" else "near misses were learnt as well"
     signs = [
         f"They {'can' if RULES.learnable(found) else 'could not'} be learnt: held out, "
@@ -163,10 +166,11 @@ def _trial(found: Evidence, trial: Trial, model: str) -> list[str]:
         f"(give or take {trial.learnt.error:,.0f}).",
         f"They {'stand' if RULES.stands_apart(found) else 'do not stand'} apart: {trial.doubtful:,.0f} {near}.",
     ]
+    way = "taking it out of the probabilities" if stand_in == "given" else "training against it"
     lines = [
-        f"On held-out exceptions, training against it takes {model} from {trial.plain.flagged:.0%} to "
+        f"On held-out exceptions, {way} takes {_STAND_INS[stand_in]} from {trial.plain.flagged:.0%} to "
         f"{trial.debiased.flagged:.0%} right, and on the rest from {trial.plain.unflagged:.0%} to "
-        f"{trial.debiased.unflagged:.0%}. Both are means over classes, with the classes balanced."
+        f"{trial.debiased.unflagged:.0%}. Both are means over groups of class and value, with the classes balanced."
     ]
     if trial.n_suspect:
         lines.append(f"{trial.n_suspect:,} flagged items look like wrong labels, and are marked as suspect.")
@@ -180,10 +184,10 @@ def _trial(found: Evidence, trial: Trial, model: str) -> list[str]:
 
 
 def explain(
-    title: str, found: Evidence, skill: Estimate, probed: bool, also: Sequence[str], searched: Sequence[str]
+    title: str, found: Evidence, skill: Estimate, stand_in: str, also: Sequence[str], searched: Sequence[str]
 ) -> list[str]:
     "The evidence on one cue, one sentence a point."
-    model, lean, pull = "a linear probe" if probed else "a copy of the model", found.lean, found.pull
+    model, lean, pull = _STAND_INS[stand_in], found.lean, found.pull
     lines = [
         f"Averaged over classes, {title} is right {found.accuracy:.0%} of the time; {model} is right "
         f"{found.chance + skill.value * (1 - found.chance):.0%} of the time on held-out items.",
@@ -192,7 +196,7 @@ def explain(
         f"(give or take {100 * pull.error:.0f}).",
         flips_in_words(found),
         _flag_counts(found),
-        *(_trial(found, found.trial, model) if found.trial else []),
+        *(_trial(found, found.trial, stand_in) if found.trial else []),
         f"Much the same items are picked out by {listed(also[:3])}." * bool(also),
     ]
     if found.role is Role.OWN and not RULES.explains(found, skill):

@@ -73,7 +73,7 @@ class Judge:
         if balanced[c := plain.idxmin()] - plain[c] < RULES.min_pull or balanced.mean() <= plain.mean():
             return []
         return [
-            f"The classes are unequal{', and that is all that was found' * alone}: plain training misses "
+            f"The classes are unequal{', and that is all that was found' * alone}: the model misses "
             f"{1 - plain[c]:.0%} of '{self.names[c]}', and with balanced classes it would miss {1 - balanced[c]:.0%}."
         ]
 

@@ -24,6 +24,7 @@ from ..core.items import Contents
 from ..cues.cue import Removal
 from ..networks.masks import masks_of, pixels_in
 from ..networks.passes import Task, device_of
+from ..networks.rows import as_image
 from ..runs.state import Ranks, bare_model, kept_rng
 from ..tensors import Origin, TensorSet
 from ..views.passes import ViewReader, ViewRows
@@ -85,11 +86,8 @@ class LearnerReading(Reading):
     def pictures(self, rows: np.ndarray, size: int) -> list[Image.Image]:
         if self.contents.paths is not None or self.rows("colour")[0] is None:
             return super().pictures(rows, size)
-        found = {}
+        found: dict[int, Image.Image] = {}
         with kept_rng():
             for idx, inputs, _ in self.task.train.batches(self.learn, torch.from_numpy(rows)):
-                for i, x in zip(idx.tolist(), pixels_in(inputs).float().cpu()):  # type: ignore[union-attr]
-                    x = x if x.min() >= 0 and x.max() <= 1 else (x - x.min()) / (x.max() - x.min() + 1e-9)
-                    x = 255 * (x[:3] if len(x) >= 3 else x[:1].expand(3, -1, -1))
-                    found[i] = Image.fromarray(x.permute(1, 2, 0).byte().numpy())
+                found |= dict(zip(idx.tolist(), map(as_image, pixels_in(inputs))))  # type: ignore[arg-type]
         return [found[i] for i in rows]

@@ -14,7 +14,7 @@ from fastai.learner import Learner
 
 from .decision import GIVES_AWAY
 from .explain import listed, removal_in_words
-from .results import Findings, Suspect
+from .results import Finding, Findings
 from .search import MAX_TRIED, Search
 from .signs import helps
 from .training import BALANCED, PLAIN, Recipe
@@ -31,7 +31,7 @@ class Remedy:
 
     why: str
     recipe: Recipe = PLAIN
-    against: Suspect | None = None
+    against: Finding | None = None
     removal: Removal = Removal()
     after: Findings | None = None  # What a search found once that was removed
 
@@ -51,15 +51,15 @@ class Remedy:
             )
         if self.after is None:
             return done
-        left = [f"{each.title} ({each.verdict})" for each in self.after.suspects[:MAX_TRIED]]
+        left = [f"{each.title} ({each.verdict})" for each in self.after.ranked[:MAX_TRIED]]
         return done + (f" A second search finds {listed(left)}." if left else " A second search finds nothing.")
 
 
-def _removal_of(suspects: list[Suspect]) -> Removal:
-    return Removal.of(each.removal for each in suspects)
+def _removal_of(findings: list[Finding]) -> Removal:
+    return Removal.of(each.removal for each in findings)
 
 
-def _against(lead: Suspect, why: str, **more: Any) -> Remedy:
+def _against(lead: Finding, why: str, **more: Any) -> Remedy:
     if lead.attempt is None:
         return Remedy("because there are no exceptions to learn from" if not more else why, **more)
     return Remedy(why, lead.attempt.recipe, lead, **more)
@@ -73,10 +73,10 @@ class Mender:
     without: Callable[[Removal], Learner | None]  # A learner with that removed, if there can be one
     remedy: str = "auto"
 
-    def _removes(self, each: Suspect) -> bool:
+    def _removes(self, each: Finding) -> bool:
         return bool(each.removal) and (self.remedy == "remove" or (self.remedy == "auto" and each.kind == GIVES_AWAY))
 
-    def _balance(self, shown: list[Suspect], learn: Learner | None) -> Suspect | None:
+    def _balance(self, shown: list[Finding], learn: Learner | None) -> Finding | None:
         "All that help, if they do so together; else the first."
         useful = [each for each in shown if helps(each.evidence)][:MAX_TRIED]
         if len(useful) > 1 and all(each.scores.probs is not None for each in useful):
@@ -84,27 +84,27 @@ class Mender:
             return both if helps(both.evidence) else useful[0]
         return useful[0] if useful else None
 
-    def _echoes(self, gone: list[Suspect], learn: Learner) -> list[Suspect]:
+    def _echoes(self, gone: list[Finding], learn: Learner) -> list[Finding]:
         "Removed words and marks, tried on what is left of the items."
         kept = [each for each in gone if not each.removal.columns and each.evidence.n_flagged >= ENOUGH]
         return [self.search(learn).again([each]).lead for each in kept[:MAX_TRIED] if self.remedy == "auto"]
 
-    def _chosen(self, found: Findings, gone: list[Suspect], learn: Learner | None) -> Suspect | None:
+    def _chosen(self, found: Findings, gone: list[Finding], learn: Learner | None) -> Finding | None:
         "What to train against unasked."
-        shown = [each for each in found.suspects if each.verdict == "shortcut"][:MAX_TRIED]
+        shown = [each for each in found.ranked if each.verdict == "shortcut"][:MAX_TRIED]
         tried = [each if each.attempt else self.search(learn).again([each]).lead for each in shown]
         return self._balance(tried + (self._echoes(gone, learn) if learn else []), learn)
 
     def unasked(self, found: Findings) -> Remedy:
         "Mend the shortcuts, as far as that is shown to do no harm."
-        removal, learn, after, gone = Removal(), None, found, list[Suspect]()
+        removal, learn, after, gone = Removal(), None, found, list[Finding]()
         for _ in range(MAX_TRIED):
-            leaks = [each for each in after.suspects if each.verdict == "shortcut" and self._removes(each)]
+            leaks = [each for each in after.ranked if each.verdict == "shortcut" and self._removes(each)]
             if not leaks or (smaller := self.without(removal | _removal_of(leaks))) is None:
                 break
             removal, learn, gone = removal | _removal_of(leaks), smaller, gone + leaks
             after = self.search(learn).everywhere()
-        shown = [each for each in after.suspects if each.verdict == "shortcut"]
+        shown = [each for each in after.ranked if each.verdict == "shortcut"]
         lead = None if self.remedy == "remove" else self._chosen(after, gone, learn)
         more: dict[str, Any] = {"removal": removal, "after": after} if learn else {}
         if lead:
@@ -117,7 +117,7 @@ class Mender:
             "because debiasing did no better than balanced classes" if shown else "because no shortcut was shown"
         )
 
-    def _best_for_words(self, lead: Suspect) -> Remedy | None:
+    def _best_for_words(self, lead: Finding) -> Remedy | None:
         "Masking, alone or with balance, if that does better than balance alone."
         if (trial := lead.evidence.trial) is None or (learn := self.without(lead.removal)) is None:
             return None

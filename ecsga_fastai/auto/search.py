@@ -15,14 +15,14 @@ from fastai.torch_core import set_seed
 
 from .clones import Cloner
 from .decision import GIVES_AWAY, NAMED, RESTATES, RULES, Decision, Figures
+from .dossier import Dossier
 from .flips import flips_of
 from .judge import Judge, Weighed
 from .reading import OWN
-from .results import Findings, Suspect
+from .results import Finding, Findings
 from .scoring import settled_scores
 from .sources import Sources
 from .standins import CopyStandIn, GivenStandIn, ProbeStandIn, StandIn
-from .suspects import Dossier
 from ..core.evidence import Role, overlaps
 from ..core.scores import BiasScores
 from ..cues.cue import Cue
@@ -147,10 +147,10 @@ class Search:
         else:
             self.known.keep(cue.key, replace(counted, scores=self.judge.with_wrong_labels(counted.scores)))
 
-    def _findings(self, decision: Decision, suspects: list[Suspect], lead: Suspect, **more: Any) -> Findings:
+    def _findings(self, decision: Decision, findings: list[Finding], lead: Finding, **more: Any) -> Findings:
         restating = tuple(self.known.cues[key].title for key in decision.restating)
-        notes = (*self.reading.notes(), *self.judge.about_classes(alone=not suspects))
-        return Findings(decision, suspects, lead, self.judge.stand_in.baseline.plain, (), restating, notes, **more)
+        notes = (*self.reading.notes(), *self.judge.about_classes(alone=not findings))
+        return Findings(decision, findings, lead, self.judge.stand_in.baseline.plain, (), restating, notes, **more)
 
     def everywhere(self, insist: bool = False) -> Findings:
         "Search all cues. With `insist`, the first is made ready to train against, whatever it shows."
@@ -170,7 +170,7 @@ class Search:
             if not shown or counted.evidence.n_borderline < max(blurred):
                 self._try_own(own, counted)
         self._try_looks()
-        decision, suspects = RULES.decide(figures := self._figures()), []
+        decision, findings = RULES.decide(figures := self._figures()), []
         sure = [key for key, each in decision.findings.items() if each.verdict == "shortcut"]
         new = [
             key for key in decision.findings if known.cues[key].role is not Role.CONCEPT or not known.echoes(key, sure)
@@ -178,15 +178,15 @@ class Search:
         for n, (key, ruling) in enumerate((key, decision.findings[key]) for key in new[:MAX_FINDINGS]):
             tried = ruling.kind != GIVES_AWAY and n < self._n_tried
             best = n == 0 and (insist or (tried and ruling.verdict == "shortcut"))
-            suspects.append(known.suspect(key, ruling, decision.joined[key], tried, best))
-        suspects = known.with_what_is_left(suspects)
-        lead = suspects[0] if suspects else known.suspect(own.key, NAMED, best=insist)
+            findings.append(known.finding(key, ruling, decision.joined[key], tried, best))
+        findings = known.with_what_is_left(findings)
+        lead = findings[0] if findings else known.finding(own.key, NAMED, best=insist)
         peered = any(cue.role is Role.OWN and cue.scores for cue in known.cues.values())
         searched = (*self.sources.searched(), *["what the model learns first"] * peered)
-        found = self._findings(decision, suspects, lead, figures=figures)
-        return replace(found, searched=searched, notes=(*([] if suspects else known.strongest()), *found.notes))
+        found = self._findings(decision, findings, lead, figures=figures)
+        return replace(found, searched=searched, notes=(*([] if findings else known.strongest()), *found.notes))
 
-    def named(self, others: list[Suspect]) -> Findings:
+    def named(self, others: list[Finding]) -> Findings:
         "Judge the cues that the user has named, and make them ready to train against, along with `others`."
         keys = [cue.key for cue in self._measure()]
         self._try_patterns(keys or None)
@@ -200,14 +200,14 @@ class Search:
         alone = len(keys) + len(others) == 1
         families = [[first, *rest] for first, rest in RULES.decide(figures).joined.items()]
         kin = {key: [each for each in family if each != key] for family in families for key in family}
-        suspects = [
-            self.known.suspect(key, ruling, kin.get(key, ()) if ruling.kind == GIVES_AWAY else (), best=alone)
+        findings = [
+            self.known.finding(key, ruling, kin.get(key, ()) if ruling.kind == GIVES_AWAY else (), best=alone)
             for key, ruling in rulings.items()
         ]
-        return self.again([*others, *self.known.with_what_is_left(suspects)], fresh=not alone)
+        return self.again([*others, *self.known.with_what_is_left(findings)], fresh=not alone)
 
-    def again(self, suspects: list[Suspect], fresh: bool = True) -> Findings:
-        "Make `suspects` ready for this model to train against, as one. They keep their verdicts."
+    def again(self, findings: list[Finding], fresh: bool = True) -> Findings:
+        "Make `findings` ready for this model to train against, as one. They keep their verdicts."
         self._measure()
-        lead = self.known.as_one(suspects) if fresh else suspects[0]
-        return self._findings(Decision.confirmed(lead.view, lead.ruling), [lead], lead, parts=tuple(suspects))
+        lead = self.known.as_one(findings) if fresh else findings[0]
+        return self._findings(Decision.confirmed(lead.view, lead.ruling), [lead], lead, parts=tuple(findings))

@@ -18,9 +18,9 @@ from .decision import RULES
 from .labels import LABEL, LabelSearch, LabelSources, SharedCopies, WholeReading
 from .reading import OWN, functions_in, parts_of
 from .remedy import Mender
-from .results import Findings, Suspect
+from .results import Finding, Findings
 from .search import model_key, warn_if_fitted
-from .shared import SharedSuspect, beyond_luck, joined, shared, some
+from .shared import SharedFinding, beyond_luck, joined, shared, some
 from .standins import ProbeStandIn
 from ..core.items import Items, check_cells
 from ..core.splits import N_FOLDS
@@ -130,26 +130,26 @@ class SeveralSearch:
         shown = {name: each for name, each in found.items() if each.lead.ruling.reason not in ("named", "restates")}
         return shown or found
 
-    def named(self, others: list[Suspect]) -> Findings:
+    def named(self, others: list[Finding]) -> Findings:
         "Judge the cues that the user has named, and make them ready to train against, along with `others`."
         found = list(map(self._concerned, self._wanted))
-        suspects = [self.as_one({name: each.lead for name, each in part.items()}) for part in found]
-        if len(suspects) > 1 or others:
-            return self.again([*others, *suspects])
-        return replace(Findings.confirmed(suspects[0]), by_label=found[0])
+        findings = [self.as_one({name: each.lead for name, each in part.items()}) for part in found]
+        if len(findings) > 1 or others:
+            return self.again([*others, *findings])
+        return replace(Findings.confirmed(findings[0]), by_label=found[0])
 
-    def again(self, suspects: list[Suspect]) -> Findings:
-        "Make `suspects` ready for this model to train against, each on its own labels."
-        by_label: dict[str, list[Suspect]] = {}
-        for each in suspects:
+    def again(self, findings: list[Finding]) -> Findings:
+        "Make `findings` ready for this model to train against, each on its own labels."
+        by_label: dict[str, list[Finding]] = {}
+        for each in findings:
             own = {str(cast(Items, each.scores.items).label): each}
-            for name, part in (each.by_label if isinstance(each, SharedSuspect) else own).items():
+            for name, part in (each.by_label if isinstance(each, SharedFinding) else own).items():
                 by_label.setdefault(name, []).append(part)
         found = {name: self.of_label(name).again(by_label[name]) for name in self._each(list(by_label))}
         lead = self.as_one({name: each.lead for name, each in found.items()})
-        return replace(Findings.confirmed(lead), parts=tuple(suspects), by_label=found)
+        return replace(Findings.confirmed(lead), parts=tuple(findings), by_label=found)
 
-    def as_one(self, parts: Mapping[str, Suspect]) -> Suspect:
+    def as_one(self, parts: Mapping[str, Finding]) -> Finding:
         "One finding for each of some labels, to train against in one fit."
         return shared(parts, self.items, self._key)
 
@@ -158,7 +158,7 @@ class SeveralSearch:
 class SeveralMender(Mender):
     "Chooses a remedy for several labels."
 
-    def _chosen(self, found: Findings, gone: list[Suspect], learn: Learner | None) -> Suspect | None:
+    def _chosen(self, found: Findings, gone: list[Finding], learn: Learner | None) -> Finding | None:
         search, parts = cast(SeveralSearch, self.search(learn)), {}
         for name, each in found.by_label.items():
             if each.decision.verdict == "shortcut":

@@ -10,7 +10,7 @@ __all__ = ['LADDER', 'TOP_DECAY', 'TOP_PRIOR', 'WORSE', 'EDGE', 'MIN_SIDE_STEPS'
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import torch
@@ -100,6 +100,7 @@ class ProbeStandIn:
     rows: Matrix
     cohort: Cohort
     ranks: Ranks = Ranks()
+    kind: ClassVar = "probe"
 
     def _preds(self, logits: np.ndarray) -> Predictions:
         return Predictions.of(torch.from_numpy(logits), torch.from_numpy(self.cohort.labels))
@@ -161,6 +162,7 @@ class CopyStandIn:
     cohort: Cohort
     n_epoch: int
     lr: Any
+    kind: ClassVar = "copy"
 
     def _read(self, clone: Learner, rows: np.ndarray, change: Callable[[list[Any]], Any] = list) -> Predictions:
         task, model = self.cloner.task, bare_model(clone.model)
@@ -225,6 +227,7 @@ class GivenStandIn:
 
     plain: Predictions
     cohort: Cohort
+    kind: ClassVar = "given"
 
     @cached_property
     def baseline(self) -> Baseline:

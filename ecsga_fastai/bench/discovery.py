@@ -19,7 +19,7 @@ from fastai.torch_core import set_seed
 from sklearn.metrics import roc_auc_score
 
 from ..auto.decision import RULES
-from ..auto.results import Findings, Suspect
+from ..auto.results import Finding, Findings
 from .results import Results, markdown
 from .rivals import RIVALS
 from .sets import NAMED, NATURAL, PLANTED, SETS, SOUND, Known
@@ -41,7 +41,7 @@ def moved_verdicts(found: Findings) -> dict[str, str]:
     return {name: verdict for name, verdict in verdicts.items() if verdict != found.decision.verdict}
 
 
-def match(finding: Suspect, truth: pd.Series) -> float:
+def match(finding: Finding, truth: pd.Series) -> float:
     "How well the finding tells one value of `truth` from the others: the best AUC."
     said = finding.scores.to_df()["score"] if finding.scores.probs is None else finding.scores.probs[:, -1]
     return max(max(auc := roc_auc_score(truth == value, said), 1 - auc) for value in truth.unique())
@@ -55,11 +55,9 @@ def _audit(known: Known, data_dir: Path, seed: int) -> dict[str, Any]:
     set_seed(seed)
     data, start = known.read(data_dir), time.perf_counter()
     found = _search(data, known.concepts)
-    matches = [match(each, data.others["truth"]) for each in found.suspects if "truth" in data.others]
+    matches = [match(each, data.others["truth"]) for each in found.ranked if "truth" in data.others]
     hits = (
-        [re.search(known.pattern, each.name) for each in found.suspects]
-        if known.pattern
-        else np.greater(matches, MATCH)
+        [re.search(known.pattern, each.name) for each in found.ranked] if known.pattern else np.greater(matches, MATCH)
     )
     rank = next((n for n, hit in enumerate(hits, 1) if hit), None)
     return {
@@ -67,7 +65,7 @@ def _audit(known: Known, data_dir: Path, seed: int) -> dict[str, Any]:
         "rank": rank,
         "match": matches[rank - 1] if rank and matches else None,
         # Words from a forum of hate are not repeated.
-        "names": [] if known.title == "Stormfront" else [each.name for each in found.suspects],
+        "names": [] if known.title == "Stormfront" else [each.name for each in found.ranked],
         "moved": moved_verdicts(found),
         "seconds": round(time.perf_counter() - start, 1),
     }
@@ -83,7 +81,7 @@ def _with_noise(data_dir: Path, seed: int) -> dict[str, Any]:
     inputs, beside = noise.iloc[:, : N_NOISE // 2], noise.iloc[:, N_NOISE // 2 :]
     readers: Any = data.readers | dict.fromkeys(inputs, pd.to_numeric)
     found = _search(replace(data, inputs=data.inputs.join(inputs), metadata=beside, readers=readers))
-    return {"false": sum("noise" in each.view for each in found.suspects)}
+    return {"false": sum("noise" in each.view for each in found.ranked)}
 
 
 def _weak(data_dir: Path, seed: int, share: float) -> dict[str, Any]:
@@ -95,7 +93,7 @@ def _weak(data_dir: Path, seed: int, share: float) -> dict[str, Any]:
         texts[i].insert(rng.integers(len(texts[i]) + 1), "zorp")
     inputs = pd.DataFrame({"text": map(" ".join, texts)})
     found = _search(UserData("text", inputs, pd.Series(split.y.numpy()).astype(str), inputs[[]]))
-    return {"rank": next((n for n, each in enumerate(found.suspects, 1) if "zorp" in each.name), None)}
+    return {"rank": next((n for n, each in enumerate(found.ranked, 1) if "zorp" in each.name), None)}
 
 
 def run_discovery(data_dir: Path, results: Results) -> None:

@@ -23,7 +23,7 @@ from torch import Tensor, nn
 
 from ..auto.debias import audit, debias
 from ..auto.labels import LABEL
-from ..auto.results import DebiasResult, Suspect
+from ..auto.results import DebiasResult, Finding
 from .results import Results, Run, hardware, markdown, spread
 from ..callback.alignment import GradientAlignmentCallback
 from ..callback.peers import PeerPickingCallback
@@ -78,7 +78,7 @@ def _merced(data_dir: Path) -> UserData:
         return read_user_data(file, Columns("labels", image="file", label_delim=";"))
 
 
-def _leaning_pair(result: DebiasResult) -> tuple[str, str, Suspect]:
+def _leaning_pair(result: DebiasResult) -> tuple[str, str, Finding]:
     "Of the objects that the model finds mostly beside another, the one whose held-out recall falls most without it."
     pairs = {}
     for name, each in result.by_label.items():

@@ -22,7 +22,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from ..auto.results import Suspect
+from ..auto.results import Finding
 from ..auto.training import BALANCED, PLAIN
 from .discovery import MATCH, match
 from .results import Results, markdown
@@ -152,10 +152,10 @@ def _trained(case: Mendable, method: str, train: UserData) -> tuple[Callable[[Us
         (BALANCED if method == "balanced" else PLAIN).train(setup.fast, 10, None)
         return partial(_answers, setup), ""
 
-    def is_known(each: Suspect) -> bool:
+    def is_known(each: Finding) -> bool:
         return bool(re.search(case.pattern, each.name)) if case.pattern else match(each, train.others["truth"]) > MATCH
 
-    known = list(filter(is_known, job_of(setup, 10).find().suspects)) if method == "named" else []
+    known = list(filter(is_known, job_of(setup, 10).find().ranked)) if method == "named" else []
     result, setup = mended(setup, Choices(), job_of(setup, 10, known[: None if case.pattern else 1]))
     done = ["removed"] * bool(result.removal) + ["balanced"] * bool(result.against)
     return partial(_answers, setup), " and ".join(done) or "nothing"

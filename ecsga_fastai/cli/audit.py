@@ -20,8 +20,8 @@ from fastai.torch_core import default_device, set_seed
 from ..auto.debias import Job
 from ..auto.decision import GIVES_AWAY
 from ..auto.explain import NONE_KEPT, flips_in_words, removal_in_words, what_it_does
-from ..auto.results import DebiasResult, Suspect
-from ..auto.shared import SharedSuspect
+from ..auto.results import DebiasResult, Finding
+from ..auto.shared import SharedFinding
 from ..auto.training import BALANCED, PLAIN
 from . import output
 from .comparisons import group_tables, on_test_folder, probabilities
@@ -136,7 +136,7 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
     if not concepts and data.kind == "image" and any("no name" in each.title for each in result.shortcuts):
         data.notes.append(f"A look has no name. --concepts may find one; it downloads a model of {MEGABYTES} MB.")
 
-    def command(finding: Suspect, n: int) -> str:
+    def command(finding: Finding, n: int) -> str:
         can_mend = len(finding.exceptions) or finding.removal
         return _command(args, "train", f"against-{n + 1}", "--against", finding.view) if can_mend else ""
 
@@ -164,7 +164,7 @@ def _shortcuts(result: DebiasResult, keys: list[Any]) -> list[dict[str, Any]]:
             "kind": each.kind,
             "verdict": each.verdict,
             "figures": " ".join(
-                filter(None, [what_it_does(each.ruling, each.evidence, each.probed), flips_in_words(each.evidence)])
+                filter(None, [what_it_does(each.ruling, each.evidence, each.stand_in), flips_in_words(each.evidence)])
             ),
             "also": list(each.also),
             "stake": round(each.evidence.stake, 4),
@@ -177,7 +177,7 @@ def _shortcuts(result: DebiasResult, keys: list[Any]) -> list[dict[str, Any]]:
             "gain": each.gain and round(each.gain, 4),
             "price": each.price and round(each.price, 4),
         }
-        | ({"labels": list(each.by_label)} if isinstance(each, SharedSuspect) else {})
+        | ({"labels": list(each.by_label)} if isinstance(each, SharedFinding) else {})
         for each in result.shortcuts
     ]
 

@@ -13,7 +13,8 @@ import numpy as np
 import pandas as pd
 from fastai.torch_core import set_seed
 
-from ..auto.predictions import audit_predictions
+from ..auto.predictions import audit_predictions, how_to_mend
+from ..auto.results import Finding
 from . import output
 from .audit import written
 from ..readers.userdata import UserData
@@ -68,13 +69,13 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
     )
     weights = {f"weight {n}": each.weights.round(5) for n, each in enumerate(result.shortcuts, 1)}
     files = {output.WEIGHTS: safe_csv(pd.DataFrame({"item": data.labels.index, **weights}))} if weights else {}
-    step = (
-        "To mend the model, fit it with the first finding's sample weights:",
-        f"column 'weight 1' of {args.out / output.WEIGHTS}",
-    )
-    if not weights or result.findings.lead.kind != "misleads":
-        step = (result.advice if weights and result.findings.lead.removal else "There is nothing to reweight.", "")
-    extras = Extras(
-        [], data.notes, data.skipped, step, lambda finding, n: f"column 'weight {n + 1}' of {output.WEIGHTS}"
-    )
+
+    def column(finding: Finding, n: int) -> str:
+        weighable = how_to_mend(result.findings, n)[1]
+        return f"column 'weight {n + 1}' of {args.out / output.WEIGHTS}" if weighable else ""
+
+    step = ("There is nothing to mend." * (result.verdict == "none"), "")
+    if result.shortcuts:
+        step = how_to_mend(result.findings, 0)[0], column(result.findings.lead, 0)
+    extras = Extras([], data.notes, data.skipped, step, column)
     return written(args, data, result, interpretation_of(result), extras, files)

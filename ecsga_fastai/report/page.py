@@ -17,10 +17,10 @@ import jinja2
 import pandas as pd
 from fastai.data.core import DataLoaders
 
-from ..auto.decision import GIVES_AWAY
 from ..auto.explain import HEADLINES
-from ..auto.results import DebiasResult, Suspect
-from ..auto.shared import SharedSuspect
+from ..auto.predictions import how_to_mend
+from ..auto.results import DebiasResult, Finding
+from ..auto.shared import SharedFinding
 from ..core.files import write_atomically
 from ..core.scores import BiasScores
 from .drawing import png
@@ -46,7 +46,7 @@ class Extras:
     notes: Sequence[str] = ()
     skipped: Sequence[tuple[str, str]] = field(default_factory=list)
     next_step: tuple[str, str] = ("", "")  # A sentence, and the command that it leads up to
-    command: Callable[[Suspect, int], str] = lambda finding, n: ""  # What mends the finding at position `n`
+    command: Callable[[Finding, int], str] = lambda finding, n: ""  # What mends the finding at position `n`
 
 # %% ../../nbs/report/page.ipynb #f9e5fa45
 def _headline(result: DebiasResult) -> str:
@@ -85,6 +85,7 @@ def render_report(interp: BiasInterpretation, result: DebiasResult, title: str, 
         result=result,
         headline=_headline(result),
         findings=findings,
+        stand_in=result.findings.lead.stand_in,
         labels=label_rows(result),
         remarks=result.findings.notes if findings and not result.findings.decision.doubt else [result.summary],
         restating=result.findings.restating,
@@ -99,20 +100,20 @@ def render_report(interp: BiasInterpretation, result: DebiasResult, title: str, 
 
 
 def _in_python(result: DebiasResult) -> Extras:
-    def command(finding: Suspect, n: int) -> str:
+    def step(n: int) -> tuple[str, str]:
         if result.findings.contents is None:
-            return f"debias(learn, 10, against=result.shortcuts[{n}])"
-        return "" if finding.kind == GIVES_AWAY else f"model.fit(X, y, sample_weight=result.shortcuts[{n}].weights)"
+            return "To mend a new model:", f"debias(learn, 10, against=result.shortcuts[{n}])"
+        return how_to_mend(result.findings, n)
 
-    step = "To mend a new model:", command(result.findings.lead, 0) if result.shortcuts and not result.debiased else ""
+    first = step(0) if result.shortcuts and not result.debiased else ("", "")
     later = "To keep the correction in a later fit:", "learn.fit_one_cycle(3, cbs=result.callbacks())"
-    return Extras(next_step=later if result.recipe else step, command=command)
+    return Extras(next_step=later if result.recipe else first, command=lambda finding, n: step(n)[1])
 
 
 def shown_scores(result: DebiasResult) -> BiasScores:
     "Those that the page charts: with several labels, those of the label that the first finding matters most to."
     lead = result.findings.lead
-    return next(iter(lead.by_label.values())).scores if isinstance(lead, SharedSuspect) else result.scores
+    return next(iter(lead.by_label.values())).scores if isinstance(lead, SharedFinding) else result.scores
 
 
 def interpretation_of(result: DebiasResult, dls: DataLoaders | None = None) -> BiasInterpretation:

@@ -19,6 +19,7 @@ from torch import Tensor
 from ..batches.contents import contents_of
 from ..core.items import Contents
 from ..core.scores import TAU, BiasScores
+from ..networks.rows import as_image
 from ..readers.pictures import PictureReader
 from ..runs.state import kept_rng
 from ..tensors import TensorSet
@@ -59,10 +60,7 @@ class Samples:
 def as_picture(x: Any) -> Image.Image | None:
     "A thumbnail of `x`, if it is an image or a tensor shaped like one."
     if isinstance(x, Tensor) and (x.ndim == 2 or (x.ndim == 3 and len(x) in (1, 3))):
-        x = x.detach().as_subclass(Tensor).cpu().float()
-        if x.min() < 0 or x.max() > 1:  # Normalised, or bytes
-            x = (x - x.min()) / (x.max() - x.min() + 1e-9)
-        x = Image.fromarray((x.expand(3, -1, -1) * 255).round().byte().permute(1, 2, 0).numpy())
+        x = as_image(x)
     if not isinstance(x, Image.Image):
         return None
     resample = Image.Resampling.NEAREST if min(x.size) < 64 else Image.Resampling.BICUBIC
