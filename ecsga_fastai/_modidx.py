@@ -2220,6 +2220,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                       'ecsga_fastai/report/findings.py'),
                                               'ecsga_fastai.report.findings._pieces': ( 'report/findings.html#_pieces',
                                                                                         'ecsga_fastai/report/findings.py'),
+                                              'ecsga_fastai.report.findings._price': ( 'report/findings.html#_price',
+                                                                                       'ecsga_fastai/report/findings.py'),
                                               'ecsga_fastai.report.findings._remedy': ( 'report/findings.html#_remedy',
                                                                                         'ecsga_fastai/report/findings.py'),
                                               'ecsga_fastai.report.findings._shares': ( 'report/findings.html#_shares',

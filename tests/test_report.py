@@ -1,5 +1,6 @@
 """Plots, clues and the HTML report (traps 17 and 23)."""
 
+import shlex
 import shutil
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from fastai.learner import load_learner
 from helpers import CASES, learner, shortcut_data, vision_case, write_images
 
 from ecsga_fastai import (
@@ -16,6 +18,7 @@ from ecsga_fastai import (
     GroupMetric,
     PeerPickingCallback,
     audit,
+    audit_predictions,
     debias,
     plot_cams,
     plot_contributions,
@@ -26,6 +29,7 @@ from ecsga_fastai import (
     tensor_dls,
     write_report,
 )
+from ecsga_fastai.bench.sets import natural_file
 from ecsga_fastai.cli.main import main
 from ecsga_fastai.core.items import Items
 from ecsga_fastai.report.clues import find_clues
@@ -55,8 +59,10 @@ def opened():
             assert page.evaluate("[...document.images].every(i => i.naturalWidth > 0) && document.images.length > 1")
             assert page.evaluate("document.documentElement.scrollWidth") <= 375
             text = page.inner_text("body")
+            chart, shows = page.locator(".charts img").first, "each => each.checkVisibility()"
+            assert not chart.evaluate(shows)
             page.emulate_media(media="print")
-            assert page.pdf().startswith(b"%PDF") and not page.locator("details").first.evaluate("each => each.open")
+            assert page.pdf().startswith(b"%PDF") and chart.evaluate(shows)  # Paper cannot be unfolded
             return text
 
     return visit
@@ -160,3 +166,25 @@ def test_usual_items_are_ranked_where_their_scores_are_all_zero():
     items, probs = Items(torch.zeros(4).long()), torch.stack([1 - other, other], 1)
     scores = BiasScores(1 - probs[:, 0], items=items, probs=probs, peers=probs)
     assert [part.tolist() for part in extremes(scores, np.ones(4, bool), 4)] == [[1, 2, 0], [3]]
+
+
+def test_the_command_for_a_second_leak_drops_the_first_too(data_dir, opened):
+    assert main(["audit", str(natural_file(data_dir, "titanic")), "--label", "label", "--out", "out"]) == 0
+    command = next(line for line in opened("out/report.html").splitlines() if line.endswith("against-2"))
+    assert main(shlex.split(command)[1:]) == 0
+    model, rows = load_learner("out-against-2/model.pkl"), pd.read_csv(natural_file(data_dir, "titanic"))[:20]
+    for _, row in rows.iterrows():
+        assert torch.equal(model.predict(row)[2], model.predict(row.drop(["boat", "body"]))[2])
+
+
+def test_the_price_is_given_for_each_class_and_on_the_first_screen(opened):
+    rng = np.random.default_rng(0)
+    y = (rng.random(2000) < 0.3).astype(int)
+    site = y ^ (rng.random(2000) < 0.2)
+    probs = 1 / (1 + np.exp(-2 * (y + site - 1.3) - rng.normal(0, 1.5, 2000)))
+    text = opened(write_report(None, audit_predictions(y, probs, metadata={"site": site}), "r.html"))
+    right = (probs > 0.5) == y
+    assert all(f"all '{c}' items\t{right[y == c].mean():.0%}\t" in text for c in (0, 1))
+    worst = min(right[(y == c) & (site == s)].mean() for c in (0, 1) for s in (0, 1))
+    top = text[: text.index("95% interval")]
+    assert f"from {worst:.0%} to" in top and f"and from {right.mean():.0%} to" in top

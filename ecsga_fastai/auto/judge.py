@@ -72,9 +72,12 @@ class Judge:
         )
         if balanced[c := plain.idxmin()] - plain[c] < RULES.min_pull or balanced.mean() <= plain.mean():
             return []
+        shares = np.bincount(cohort.labels[cohort.usable])[plain.index] / cohort.usable.sum()
         return [
             f"The classes are unequal{', and that is all that was found' * alone}: the model misses "
-            f"{1 - plain[c]:.0%} of '{self.names[c]}', and with balanced classes it would miss {1 - balanced[c]:.0%}."
+            f"{1 - plain[c]:.0%} of '{self.names[c]}'. With the classes weighed alike it would miss "
+            f"{1 - balanced[c]:.0%}, and its accuracy on all items would go from {shares @ plain:.0%} to "
+            f"{shares @ balanced:.0%}."
         ]
 
     def measure(self, cue: Cue, called: np.ndarray | None = None) -> Evidence:

@@ -134,7 +134,8 @@ def how_to_mend(found: Findings, n: int) -> tuple[str, str]:
     finding = found.ranked[n]
     if found.of_validation:  # Weights for those items would be of no use to a fit
         beside = ", metadata=training_metadata" * (finding.evidence.role is Role.BESIDE)
-        return "To mend a new learner:", f"debias(learn, 10, against={finding.view!r}{beside})"
+        views = [found.ranked[at].view for at in found.to_mend(n)]
+        return "To mend a new learner:", f"debias(learn, 10, against={views!r}{beside})"
     if finding.kind == GIVES_AWAY and finding.removal:
         return f"To mend your model, fit it without {removal_in_words(finding.removal)}.", ""
     if finding.kind == GIVES_AWAY or not len(finding.exceptions):

@@ -17,7 +17,7 @@ import pandas as pd
 from fastai.callback.core import Callback
 from torch import Tensor
 
-from .decision import NAMED, Decision, Figures, Ruling
+from .decision import GIVES_AWAY, NAMED, Decision, Figures, Ruling
 from .explain import HEADLINES, explain, name_of, summarise
 from .standins import Attempt, Baseline
 from .training import Recipe
@@ -151,6 +151,11 @@ class Findings:
     contents: Contents | None = None  # The items, where they are not a learner's training set
     of_validation: bool = False  # Are they a trained learner's validation set?
     by_label: Mapping[str, "Findings"] = field(default_factory=dict)  # Each of several labels by itself
+
+    def to_mend(self, n: int) -> list[int]:
+        "The positions of what to train against for finding `n`: dropping a leak is of no use while a worse one stays."
+        leaks = [at for at, each in enumerate(self.ranked[: n + 1]) if each.kind == GIVES_AWAY and each.removal]
+        return leaks if n in leaks else [n]
 
     @classmethod
     def confirmed(cls, lead: Finding) -> "Findings":

@@ -80,9 +80,12 @@ def shared(parts: Mapping[str, Finding], items: Items, model_key: object) -> Sha
     parts = dict(sorted(parts.items(), key=lambda pair: _rank(pair[1])))
     first, scores = next(iter(parts.values())), side_by_side((each.scores for each in parts.values()), items)
     moved = [title for each in parts.values() for title in each.moved_on or ()]
+    titles: dict[str, str] = {}
+    for each in parts.values():
+        titles.setdefault(each.view, each.title)
     changes = {
-        "view": "+".join(dict.fromkeys(each.view for each in parts.values())),
-        "title": some(dict.fromkeys(each.title for each in parts.values()), MAX_TRIED),
+        "view": "+".join(titles),
+        "title": some(dict.fromkeys(titles.values()), MAX_TRIED),
         "clues": {name: words for each in parts.values() for name, words in each.clues.items()},
         "table": pd.concat([each.table for each in parts.values()], join="inner", ignore_index=True),
         "moved_on": None if first.moved_on is None else tuple(dict.fromkeys(moved)),

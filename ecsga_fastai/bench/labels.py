@@ -159,7 +159,7 @@ def _merced_table(rows: list[dict[str, Any]]) -> str:
         names = [
             "UC Merced, average precision",
             pairs.capitalize(),
-            "The same, among pictures without it",
+            "The same, among those without the latter",
             "Mean of 17 labels",
         ]
         lines.append(dict(zip(names, [title, *(spread(table[column]) for column in table)])))

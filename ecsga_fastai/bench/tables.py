@@ -119,7 +119,7 @@ def _overview(name: str, parts: list[tuple[dict[str, Any], pd.DataFrame]]) -> li
             table.append(row | _about_debias(runs))
     columns = ["Case", "Epochs", "Seeds", *sorted(titles, key=titles.__getitem__)]
     about = "In per cent, at the last epoch: the mean over (class, attribute) groups / the worst group."
-    about += " In brackets is the price: ordinary accuracy, with the groups as common as they are in training."
+    about += " In brackets is ordinary accuracy, with the groups as common as in training; its fall is the price."
     return [f"### {name}", about, markdown([dict.fromkeys(columns, "") | row for row in table])] if table else []
 
 

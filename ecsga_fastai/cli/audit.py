@@ -81,7 +81,9 @@ def next_step(args: Namespace, result: DebiasResult) -> tuple[str, str]:
         sure = [each for each in result.shortcuts if each.verdict == "shortcut"]
         leaks = Removal.of(each.removal for each in sure if each.kind == GIVES_AWAY)
         if leaks and not args.against and args.command == "audit":
-            return f"To train a model without {removal_in_words(leaks)}:", _command(args, "train", "mended")
+            return f"To train a model, which will leave out {removal_in_words(leaks)} by itself:", _command(
+                args, "train", "mended"
+            )
         against = [word for name in args.against or [first.view] for word in ("--against", name)]
         lead = (
             f"To train a model that does not lean on {first.title}:" if sure else "If the model should not go by that:"
@@ -138,7 +140,8 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
 
     def command(finding: Finding, n: int) -> str:
         can_mend = len(finding.exceptions) or finding.removal
-        return _command(args, "train", f"against-{n + 1}", "--against", finding.view) if can_mend else ""
+        against = [word for at in result.findings.to_mend(n) for word in ("--against", result.shortcuts[at].view)]
+        return _command(args, "train", f"against-{n + 1}", *against) if can_mend else ""
 
     extras = Extras(comparisons, data.notes, data.skipped, next_step(args, result), command)
     return written(args, data, result, BiasInterpretation(setup.fast.dls, shown_scores(result)), extras, files)

@@ -16,11 +16,12 @@ import numpy as np
 import pandas as pd
 
 from ..auto.decision import GIVES_AWAY
-from ..auto.explain import flips_in_words, reason_in_words, removal_in_words, what_it_does
+from ..auto.explain import flips_in_words, pull_in_words, reason_in_words, removal_in_words
 from ..auto.results import DebiasResult, Finding, overall
 from ..auto.shared import SharedFinding
 from ..core.splits import ENOUGH
 from ..core.words import any_of
+from ..cues.cue import MAX_CLASSES
 from ..cues.values import spelt
 from .samples import Samples, extremes
 
@@ -78,7 +79,8 @@ def at_stake(finding: Finding, first: bool) -> str:
         ours = found.chance + finding.model.value * (1 - found.chance)
         gone = "this" if first else "this and the leaks above"
         return (
-            f"The model seems {ours:.0%} right, on average over the classes. Without {gone}, expect {found.left:.0%}."
+            f"The model seems {ours:.0%} right, but without {gone}, expect {found.left:.0%}. "
+            f"Each class counts the same here, so guessing gets {found.chance:.0%}."
         )
     table = table[table["items"] >= min(ENOUGH, table["items"].max())]
     best = table.loc[table.groupby("class")["plain"].transform("idxmax")].set_axis(table.index)
@@ -98,17 +100,32 @@ def _shares(table: pd.DataFrame) -> str:
     if len(shares) < 2:
         return ""
     part = shares[name := (shares.max() - shares.min()).round(6)[counts.sum().sort_values().index].idxmax()]
-    low, high = (f"{part[value]:.0%} of the group '{value}'" for value in (part.idxmin(), part.idxmax()))
-    return f"Class '{name}' is {low}, and {high}."
+    low, high = part.idxmin(), part.idxmax()
+    return (
+        f"In the group '{low}', {part[low]:.0%} of the items are '{name}'; in the group '{high}', {part[high]:.0%} are."
+    )
 
 
-def _remedy(finding: Finding) -> str:
+def _remedy(finding: Finding, first: bool) -> str:
     if finding.kind == GIVES_AWAY and finding.removal:
-        return f"Train without {removal_in_words(finding.removal)}. The accuracy will look lower, and be real."
+        gone = removal_in_words(finding.removal) + ", and without any leak above" * (not first)
+        return f"Train without {gone}. The accuracy will look lower, and be real."
     if not len(finding.exceptions):
         return "No item contradicts it, so only other data can help."
     moved = f" The model then goes more by {finding.moved_on[0]}." if finding.moved_on else ""
-    return "Train against it: the items that contradict it get as much say as those that follow it." + moved
+    fair = " If it is a fair sign of the class, you may leave it." * (finding.ruling.reason == "beside")
+    return f"Train against it: its exceptions get as much weight as the items that fit it.{moved}{fair}"
+
+
+def _price(finding: Finding) -> pd.DataFrame | None:
+    "Held-out accuracy with and without the remedy: overall, and for each of a few classes."
+    table = finding.table
+    if "debiased" not in table or finding.kind == GIVES_AWAY:
+        return None
+    whole, classes = overall(table), table.groupby("class", sort=False)
+    few = classes if len(classes) <= MAX_CLASSES else ()
+    by_class = [overall(part)[:1].set_axis([f"all '{name}' items"]) for name, part in few]
+    return pd.concat([whole[:1], *by_class, whole[1:]])
 
 
 def _sides(finding: Finding, samples: Samples, columns: list[Any], full: bool) -> list[list[dict[str, Any]]]:
@@ -134,8 +151,8 @@ def _sides(finding: Finding, samples: Samples, columns: list[Any], full: bool) -
         usual, exceptions = extremes(finding.scores, (table["label"] == label).to_numpy(), k)
         pairs.append(
             [
-                side(f"Class {label}, where the cue points to it", f"{n - flagged:,} of {n:,}", usual),
-                side(f"Class {label}, where it points elsewhere", f"{flagged:,} of {n:,}", exceptions),
+                side(f"Class {label}: items that fit the pattern", f"({n - flagged:,} of {n:,})", usual),
+                side(f"Class {label}: exceptions", f"({flagged:,} of {n:,})", exceptions),
             ]
         )
     return pairs
@@ -148,7 +165,7 @@ def _part(finding: Finding, label: str, first: bool) -> dict[str, Any]:
     return {
         "label": label,
         "stake": at_stake(finding, first),
-        "about": f"{_shares(table)} {what_it_does(finding.ruling, finding.evidence, finding.stand_in)}",
+        "about": f"{_shares(table)} {pull_in_words(finding.evidence) * (finding.kind != GIVES_AWAY)}",
         "flips": flips_in_words(finding.evidence),
         "rows": table.assign(low=low, high=high).loc[high.nsmallest(MAX_ROWS).index].sort_index().to_dict("records"),
         "n_rows": len(table),
@@ -159,7 +176,7 @@ def _part(finding: Finding, label: str, first: bool) -> dict[str, Any]:
 def section(finding: Finding, samples: Samples, first: bool) -> dict[str, Any]:
     "What the template shows of one finding."
     by_label = list((finding.by_label if isinstance(finding, SharedFinding) else {"": finding}).items())
-    table, columns = finding.table, columns_of(samples, [*finding.removal.columns, finding.view])
+    columns = columns_of(samples, [*finding.removal.columns, finding.view])
     return {
         "name": finding.name,
         "verdict": finding.verdict,
@@ -170,8 +187,8 @@ def section(finding: Finding, samples: Samples, first: bool) -> dict[str, Any]:
         "more_labels": [label for label, _ in by_label[MAX_LABELS:]],
         "columns": columns,
         "sides": _sides(by_label[0][1], samples, columns, first),
-        "remedy": _remedy(finding),
-        "price": overall(table) if "debiased" in table and finding.kind != GIVES_AWAY else None,
+        "remedy": _remedy(finding, first),
+        "price": _price(finding),
     }
 
 # %% ../../nbs/report/findings.ipynb #8814e32f

@@ -23,6 +23,7 @@ from ..auto.results import DebiasResult, Finding
 from ..auto.shared import SharedFinding
 from ..core.files import write_atomically
 from ..core.scores import BiasScores
+from ..core.splits import ENOUGH
 from .drawing import png
 from .findings import columns_of, data_uri, label_rows, section, shown
 from .interpret import BiasInterpretation
@@ -85,6 +86,7 @@ def render_report(interp: BiasInterpretation, result: DebiasResult, title: str, 
         result=result,
         headline=_headline(result),
         findings=findings,
+        enough=ENOUGH,
         stand_in=result.findings.lead.stand_in,
         labels=label_rows(result),
         remarks=result.findings.notes if findings and not result.findings.decision.doubt else [result.summary],
@@ -102,7 +104,9 @@ def render_report(interp: BiasInterpretation, result: DebiasResult, title: str, 
 def _in_python(result: DebiasResult) -> Extras:
     def step(n: int) -> tuple[str, str]:
         if result.findings.contents is None:
-            return "To mend a new model:", f"debias(learn, 10, against=result.shortcuts[{n}])"
+            chosen = [f"result.shortcuts[{at}]" for at in result.findings.to_mend(n)]
+            against = chosen[0] if len(chosen) == 1 else f"[{', '.join(chosen)}]"
+            return "To mend a new model:", f"debias(learn, 10, against={against})"
         return how_to_mend(result.findings, n)
 
     first = step(0) if result.shortcuts and not result.debiased else ("", "")
