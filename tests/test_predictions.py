@@ -11,6 +11,7 @@ import torch
 from fastai.learner import load_learner
 from helpers import learner, reviews, shortcut_data, ward_table, weights_of, write_images
 from PIL import Image
+from scipy import sparse
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_predict
 from sklearn.utils.class_weight import compute_sample_weight
@@ -117,6 +118,11 @@ def test_predictions_on_training_items_get_a_warning():
         ("another index", lambda t: {"metadata": t[["site"]].reset_index(drop=True)}),
         ("labels are missing", lambda t: {"labels": t["y"].mask(t.index == 100)}),
         ("nothing to search", lambda t: {"metadata": None}),
+        ("nothing to search", lambda t: {"metadata": None, "features": sparse.eye(100).tocsr()}),
+        ("two columns called 'site'", lambda t: {"metadata": t[["site", "site"]]}),
+        ("differ in their column 'site'", lambda t: {"features": t[["noise"]].set_axis(["site"], axis=1)}),
+        ("'tags' holds lists", lambda t: {"metadata": {"tags": [[1, 2]] * 100}}),
+        ("not the name 'site'", lambda t: {"texts": "site"}),
         ("path of each", lambda t: {"pictures": np.zeros((100, 8, 8))}),
     ],
 )
@@ -160,6 +166,7 @@ def test_predict_on_rows_and_texts(capsys):
         "exists": "out new.csv",
         "not a model": "junk.pkl new.csv --out x",
         "no file": "out no --out x",
+        "once for each": "out new.csv --out x --text text --text id",
     }.items():
         assert main(["predict", *args.split()]) == 2 and cause in capsys.readouterr().err
 
@@ -207,3 +214,101 @@ def test_a_leak_is_to_be_dropped_and_gets_no_weights_to_fit_with(capsys):
     assert main(command.split()) == 0
     for text in (capsys.readouterr().out, Path("out/report.html").read_text().replace("&#39;", "'")):
         assert "fit it without the column 'bill'" in text and "weight 1" not in text
+
+
+def test_the_answers_over_again_are_no_finding_but_a_site_that_rules_them_is():
+    table = held_out()[0]
+    table = table.assign(risk=np.log(table["p_well"]), pred=table["p_well"] > 0.5, prob=table["p_ill"].round(2))
+    found = audit_predictions(table["y"], table["p_well"], metadata=table.drop(columns=["y", "site"]))
+    assert found.verdict == "none" and all(repr(name) in found.summary for name in ("p_ill", "risk", "pred", "prob"))
+    ruled = np.where(table["site"] == "south", 0.9, 0.1)
+    assert audit_predictions(table["y"], ruled, metadata=table[["site"]]).verdict == "shortcut"
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_real_measurements_are_no_shortcut_and_a_site_among_them_is(seed):
+    from sklearn.datasets import load_breast_cancer
+    from sklearn.ensemble import RandomForestClassifier
+    from sklearn.model_selection import StratifiedKFold
+
+    def verdict(x, y):
+        model, folds = (
+            RandomForestClassifier(50, random_state=seed),
+            StratifiedKFold(5, shuffle=True, random_state=seed),
+        )
+        return audit_predictions(
+            y, cross_val_predict(model, x, y, method="predict_proba", cv=folds), features=x
+        ).verdict
+
+    assert verdict(*load_breast_cancer(return_X_y=True, as_frame=True)) in ("none", "unclear")
+    x, y, flags = (part.numpy() for part in shortcut_data(1500, rho=0.95, seed=seed))
+    noisy = x[:, :2] + np.random.default_rng(seed).normal(0, 0.5, (1500, 2))
+    assert verdict(pd.DataFrame(noisy, columns=["a", "b"]).assign(site=y ^ flags), y) == "shortcut"
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda d: d.dt.strftime("%Y-%m-%d"),
+        lambda d: d.dt.date,
+        lambda d: d.dt.year.add(d.dt.dayofyear / 400).astype(str),
+    ],
+)
+def test_dates_and_fractions_that_were_left_as_text_are_searched(spell):
+    table = held_out()[0]
+    days = pd.Timestamp("2020") + pd.to_timedelta(3000 * (table["site"] == "north") + table.index, "D")
+    values = spell(days).mask(table["noise"] < 0.02)
+    assert audit_predictions(table["y"], table["p_well"], metadata={"seen": values}).verdict == "shortcut"
+
+
+def test_swapped_columns_and_reordered_rows_get_a_warning():
+    table = held_out()[0].rename(lambda row: row - 100)
+    with pytest.warns(UserWarning, match="worse than guessing"):
+        audit_predictions(table["y"], table["p_ill"], metadata=table[["site"]])
+    with pytest.warns(UserWarning, match="`pred_probs` is numbered from 0"):
+        audit_predictions(table["y"], pd.Series(table["p_well"].to_numpy()), metadata=table[["site"]])
+
+
+def test_labels_may_be_a_column_of_truth_values():
+    table = held_out()[0].reset_index(drop=True)
+    probs = pd.DataFrame(table[["p_ill", "p_well"]].to_numpy())
+    for labels in (table[["y"]] == "well", (table[["y"]] == "well").to_numpy()):
+        assert audit_predictions(labels, probs, metadata=table[["site"]]).verdict == "shortcut"
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"prob": "p_well"},
+        {"probB": "p_ill"},
+        {"xM": "p_well", "xB": "p_ill"},
+        {"p_M": "p_well", "p_X": "nil", "p_B": "p_ill"},
+    ],
+)
+def test_a_column_goes_to_its_class_and_weights_to_their_rows(columns):
+    table = held_out()[0].reset_index(drop=True).assign(nil=0.0, id=lambda t: "n" + t.index.astype(str))
+    table["y"] = table["y"].map({"ill": "B", "well": "M"}).mask(table.index % 100 == 7)
+    table[["id", "y", "site"]].assign(**{new: table[old] for new, old in columns.items()}).to_csv("t.csv", index=False)
+    args = ["audit", "t.csv", "--label", "y", "--out", "out", *(f"--predictions={name}" for name in columns)]
+    assert main([*args, "--fail-on", "shortcut"]) == 3
+    weights, known = pd.read_csv("out/weights.csv"), table["y"].notna()
+    assert weights["id"][known].equals(table["id"][known]) and (weights["weight 1"][~known] == 0).all()
+    expected = compute_sample_weight("balanced", (table["y"] + table["site"])[known])
+    assert np.allclose(weights["weight 1"][known], expected, rtol=0.1)
+
+
+def test_predict_reads_a_file_by_its_own_decimal_mark_and_tells_what_it_cannot_use(capsys):
+    table, x = held_out(300)
+    table = table[["y", "site"]].assign(fever=x[:, 0].round(3))
+    table.to_csv("t.csv", index=False)
+    assert main(["train", "t.csv", "--label", "y", "--out", "out", "--use", "plain", "--epochs", "2"]) == 0
+    table.to_csv("commas.csv", sep=";", decimal=",", index=False)
+    assert answers("commas.csv").equals(answers("t.csv")) and "count as missing" not in capsys.readouterr().err
+    table.assign(site=table["site"].replace("north", "east")).to_csv("new.csv", index=False)
+    answers("new.csv")
+    assert f"'site', {(table['site'] == 'north').sum()} cells are new" in capsys.readouterr().err
+    table.assign(fever="high").to_csv("words.csv", index=False)
+    model = Path("out/model.pkl").read_bytes()
+    for cause, args in {"'fever' cannot be read": "words.csv", "is an input": "t.csv --out out/model.pkl"}.items():
+        assert main(["predict", "out", *args.split(), "--overwrite"]) == 2 and cause in capsys.readouterr().err
+    assert Path("out/model.pkl").read_bytes() == model

@@ -117,6 +117,8 @@ class Judge:
         learnt = test(cohort, strata, flags, usual, said)
         if counts.peers == "linear" and counts.role is Role.OWN:  # Features cannot learn their own near misses
             doubtful = max(doubtful, counts.n_borderline * learnt.value / max(counts.n_flagged, 1))
+        if self.stand_in.kind == "given":  # Nothing was trained, so the pattern must hold by two standard errors
+            doubtful += 2 * doubtful**0.5
         rows = cohort.usable & ~cast(Tensor, scores.suspect).numpy()
         unbalanced, plain, debiased = (
             HeldOut.of((called == cohort.labels)[rows], flags[rows], cells[rows])

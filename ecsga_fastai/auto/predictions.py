@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['how_to_mend', 'audited', 'audit_predictions']
 
-# %% ../../nbs/auto/predictions.ipynb #727397db
-import os
+# %% ../../nbs/auto/predictions.ipynb #06e5e869
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -18,115 +18,20 @@ from fastai.learner import Learner
 from scipy import sparse
 from torch import Tensor
 
-from .decision import GIVES_AWAY
-from .explain import removal_in_words
-from .reading import OWN, Reading
+from .decision import GIVES_AWAY, RULES
+from .explain import listed, removal_in_words
+from .given import in_order, items_of, origin_of, probabilities_of, repeated_answers, unwrapped
+from .reading import Reading
 from .results import DebiasResult, Finding, Findings
 from .search import Search
 from .sources import Sources
 from .standins import GivenStandIn
 from ..callback.ensemble import valid_source
 from ..core.evidence import Role
-from ..core.items import Contents, Items
 from ..core.scores import Predictions
-from ..core.splits import N_FOLDS
 from ..cues.values import TAIL
 from ..networks.passes import clean_preds, ready_task
-from ..networks.rows import RowStore, as_array
-from ..readers.pictures import PictureReader
-from ..runs.progress import progress
 from ..runs.state import bare_model, kept_rng
-from ..tensors import Origin
-from ..views.properties import FINE, measured
-
-# %% ../../nbs/auto/predictions.ipynb #7fcf7f46
-def _plain(given: Any) -> Any:
-    return as_array(given.as_subclass(Tensor)) if isinstance(given, Tensor) else given
-
-
-def _table_of(pred_probs: Any, n: int) -> np.ndarray:
-    try:
-        probs = np.array(_plain(pred_probs), "float32")
-    except (TypeError, ValueError) as error:
-        raise TypeError("`pred_probs` must be probabilities, as from `predict_proba`, and not class names.") from error
-    if probs.ndim not in (1, 2) or len(probs) != n:
-        raise ValueError(f"`pred_probs` must have a row for each of the {n:,} labels, but has the shape {probs.shape}.")
-    probs = np.c_[1 - probs, probs] if probs.size == n else probs
-    if (faulty := ~(probs >= 0).all(1) | ~(abs(probs.sum(1) - 1) < 5 * TAIL)).any():
-        raise ValueError(
-            f"Each row of `pred_probs` must hold probabilities that sum to 1, but row {faulty.argmax()} is "
-            f"{probs[faulty.argmax(), :5].tolist()}. Put logits through a softmax, and leave out items that have none."
-        )
-    return probs / probs.sum(1, keepdims=True)
-
-
-def _items_of(labels: pd.Series, n_classes: int, classes: Any) -> Items:
-    if labels.isna().any():
-        raise ValueError(f"{labels.isna().sum():,} labels are missing. Leave those items out.")
-    if classes is None:
-        classes = np.sort(np.asarray(labels.unique()))
-        numbered = labels.dtype.kind in "iu" and classes[0] == 0 and classes[-1] < n_classes
-        classes = range(n_classes) if numbered else classes
-    classes = pd.Index(list(_plain(classes)))
-    codes = classes.get_indexer(labels) if classes.is_unique else np.full(len(labels), -1)
-    if (codes < 0).any() and labels.dtype.kind in "iu" and classes.dtype.kind not in "iu":
-        codes = np.where(labels.between(0, n_classes - 1), labels, -1)  # Class numbers, and `classes` their names
-    if len(classes) != n_classes or (codes < 0).any():
-        raise ValueError(
-            f"`pred_probs` has {n_classes} columns, for the classes {list(classes[:10])}, but the labels are "
-            f"{labels.unique()[:10].tolist()}. Name the class of each column in `classes`."
-        )
-    if len(labels) < 2 * N_FOLDS or codes.min() == codes.max():
-        raise ValueError(f"It takes at least two classes and {2 * N_FOLDS} items.")
-    keyed = not labels.index.equals(pd.RangeIndex(len(labels))) and labels.index.is_unique
-    keys = (labels.index if labels.index.dtype.kind in "iu" else labels.index.map(str)).tolist() if keyed else None
-    return Items(torch.from_numpy(codes).long(), "row" if keyed else "position", keys, list(map(str, classes)))
-
-
-def _in_order(given: Any, index: pd.Index | None, n: int, name: str) -> Any:
-    "A table or a Series follows the labels' index, if they have one."
-    if isinstance(given, dict):
-        parts = {key: _in_order(part, index, n, name) for key, part in given.items()}
-        return pd.DataFrame({key: pd.Series(part).reset_index(drop=True) for key, part in parts.items()})
-    if index is not None and isinstance(given, pd.Series | pd.DataFrame) and not given.index.equals(index):
-        if not (given.index.is_unique and index.isin(given.index).all()):
-            raise ValueError(
-                f"`{name}` has another index than the labels. If the order is the same, drop either index."
-            )
-        given = given.loc[index]
-    if given is not None and (size := given.shape[0] if hasattr(given, "shape") else len(given)) != n:
-        raise ValueError(f"`{name}` has {size:,} entries for {n:,} labels.")
-    return _plain(given)
-
-
-def _measured(paths: list[Any]) -> dict[str, np.ndarray]:
-    store, read = RowStore(len(paths)), PictureReader(2 * FINE)
-    with progress("Reading the pictures", len(paths)) as advance:
-        for start in range(0, len(paths), 32):
-            pixels = torch.from_numpy(np.stack([read(path) for path in paths[start : start + 32]])).permute(0, 3, 1, 2)
-            store.put(slice(start, start + 32), {name: as_array(part) for name, part in measured(pixels / 255).items()})
-            advance(len(pixels))
-    return store.arrays
-
-
-def _origin(items: Items, table: pd.DataFrame, texts: Any, pictures: Any, features: Any) -> Origin:
-    contents, rows = Contents(table), {}
-    if isinstance(features, pd.DataFrame):
-        inputs = features.set_axis(table.index).rename(columns=str)
-        beside = {name: table[name].to_numpy() for name in table if name not in inputs}
-        contents = Contents(inputs.assign(**beside), tuple(inputs))
-    elif features is not None and not sparse.issparse(features):  # A bag of words says nothing that its texts do not
-        rows[OWN] = np.asarray(features, "float32").reshape(len(items), -1)
-        if not np.isfinite(rows[OWN]).all():
-            raise ValueError("`features` holds NaN. Fill it in, or pass a DataFrame.")
-    if texts is not None:
-        fields = texts if isinstance(texts, pd.DataFrame) else pd.DataFrame({"text": list(texts)})
-        contents = replace(contents, texts=fields.fillna("").astype(str).astype(object).reset_index(drop=True))
-    if pictures is not None:
-        if not all(isinstance(path, str | os.PathLike) for path in pictures):
-            raise TypeError("`pictures` takes the path of each item's file.")
-        contents, rows = replace(contents, paths=list(pictures)), rows | _measured(list(pictures))
-    return Origin(items, contents, rows)
 
 # %% ../../nbs/auto/predictions.ipynb #21a67697
 def how_to_mend(found: Findings, n: int) -> tuple[str, str]:
@@ -135,7 +40,9 @@ def how_to_mend(found: Findings, n: int) -> tuple[str, str]:
     if found.of_validation:  # Weights for those items would be of no use to a fit
         beside = ", metadata=training_metadata" * (finding.evidence.role is Role.BESIDE)
         views = [found.ranked[at].view for at in found.to_mend(n)]
-        return "To mend a new learner:", f"debias(learn, 10, against={views!r}{beside})"
+        unnamed = finding.view.startswith("attribute") and finding.evidence.role is Role.BESIDE
+        against = "training_values" if unnamed else f"{views!r}{beside}"
+        return "To mend a new learner:", f"debias(learn, 10, against={against})"
     if finding.kind == GIVES_AWAY and finding.removal:
         return f"To mend your model, fit it without {removal_in_words(finding.removal)}.", ""
     if finding.kind == GIVES_AWAY or not len(finding.exceptions):
@@ -146,7 +53,7 @@ def how_to_mend(found: Findings, n: int) -> tuple[str, str]:
     )
 
 
-def audited(sources: Sources, probs: Tensor, of_validation: bool = False) -> DebiasResult:
+def audited(sources: Sources, probs: Tensor, of_validation: bool = False, notes: Sequence[str] = ()) -> DebiasResult:
     "The search, with `probs` as its baseline."
     reading = sources.reading
     plain = replace(Predictions.of(probs.clamp(min=1e-12).log(), reading.items.labels), probs=probs)
@@ -158,8 +65,14 @@ def audited(sources: Sources, probs: Tensor, of_validation: bool = False) -> Deb
             stacklevel=3,
         )
     search = Search(sources, GivenStandIn(plain, reading.cohort))
+    if search.judge.model.z < -RULES.min_z:
+        warnings.warn(
+            f"The predictions are far worse than guessing. Are their columns really those of {reading.names[:10]}, in "
+            "that order? If not, name them after their classes.",
+            stacklevel=3,
+        )
     found = search.named([]) if sources.wanted else search.everywhere()
-    found = replace(found, contents=reading.contents, of_validation=of_validation)
+    found = replace(found, contents=reading.contents, of_validation=of_validation, notes=(*found.notes, *notes))
     advice, command = how_to_mend(found, 0) if found.ranked else ("", "")
     return DebiasResult(found, "No model was trained.", advice + f" `{command}`" * bool(command))
 
@@ -195,31 +108,36 @@ def audit_predictions(
             if any(each is not None for each in (pred_probs, texts, pictures, features, classes)):
                 raise ValueError("A learner brings its own items and predictions. Pass only `metadata` and `groups`.")
             return audited(*_of_learner(labels, metadata=metadata, groups=groups, **given), of_validation=True)
-        if pred_probs is None or np.ndim(_plain(labels)) != 1:
+        if getattr(labels, "shape", ())[1:] == (1,):
+            labels = labels.iloc[:, 0] if isinstance(labels, pd.DataFrame) else labels[:, 0]
+        if pred_probs is None or np.ndim(unwrapped(labels)) != 1:
             raise ValueError("Pass one label an item and `pred_probs`, or a trained learner.")
         index = labels.index if isinstance(labels, pd.Series) else None
-        labels = pd.Series(_plain(labels))
+        labels = pd.Series(unwrapped(labels))
         parts = {"metadata": metadata, "groups": groups}
         parts |= {"pred_probs": pred_probs, "texts": texts, "pictures": pictures, "features": features}
         parts = {
-            name: each if isinstance(each, str) else _in_order(each, index, len(labels), name)
+            name: each if name == "groups" and isinstance(each, str) else in_order(each, index, len(labels), name)
             for name, each in parts.items()
         }
-        probs, named = _table_of(parts["pred_probs"], len(labels)), getattr(pred_probs, "columns", [])
-        items = _items_of(labels, probs.shape[1], named if classes is None and labels.isin(named).all() else classes)
+        probs, named = probabilities_of(parts["pred_probs"], len(labels)), getattr(pred_probs, "columns", [])
+        items = items_of(labels, probs.shape[1], named if classes is None and labels.isin(named).all() else classes)
         table = pd.DataFrame(parts["metadata"], None if metadata is not None else range(len(labels))).rename(
             columns=str
         )
         table = table.set_axis(pd.RangeIndex(len(labels)) if items.keys is None else items.keys)
-        if table.columns.empty and texts is None and pictures is None and features is None and against is None:
-            raise ValueError("There is nothing to search. Pass `metadata`, `texts`, `pictures` or `features`.")
+        answers = repeated_answers(table, probs) if against is None else []
+        beside = [name for name in table if name not in (*answers, *[groups] * isinstance(groups, str))]
+        dense = None if sparse.issparse(features) else features
+        if not beside and all(each is None for each in (texts, pictures, dense, against)):
+            raise ValueError("There is nothing to search. Pass `metadata`, `texts`, `pictures` or dense `features`.")
         for n, part in enumerate(wanted):
             if isinstance(part, pd.Series | pd.DataFrame):
-                wanted[n] = _in_order(part, index, len(labels), "against").set_axis(table.index)
-        origin = _origin(items, table, parts["texts"], parts["pictures"], parts["features"])
+                wanted[n] = in_order(part, index, len(labels), "against").set_axis(table.index)
+        origin = origin_of(items, table, parts["texts"], parts["pictures"], parts["features"])
         together = parts["groups"] if groups is None or isinstance(groups, str) else np.asarray(parts["groups"])
-        beside = [name for name in table if not (isinstance(groups, str) and name == groups)]
         sources = Sources(
             Reading(origin, probs.shape[1], together), metadata=table[beside] if beside else None, **given
         )
-        return audited(sources, torch.from_numpy(probs))
+        note = f"These columns repeat the predictions, and were not searched: {listed(list(map(repr, answers)))}."
+        return audited(sources, torch.from_numpy(probs), notes=[note] * bool(answers))

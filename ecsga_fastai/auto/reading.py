@@ -22,6 +22,7 @@ from ..core.probe import Matrix
 from ..core.splits import N_FOLDS, WIDTH, Cohort, copy_groups, merge_groups, narrowed, row_groups
 from ..core.words import Terms, idf_of, tf_idf
 from ..cues.cue import MAX_CLASSES, Removal
+from ..cues.values import typed
 from ..cues.words import Words
 from ..readers.facts import file_facts
 from ..readers.pictures import open_upright
@@ -93,7 +94,8 @@ class Reading:
     def values(self, given: Any, argument: str) -> list[tuple[Any, pd.Series]]:
         "The name and the values of each attribute that the user gave."
         parts = parts_of(given, len(self.items))
-        return [each for part in parts for each in item_values(part, self.items, self.contents, argument).items()]
+        tables = [item_values(part, self.items, self.contents, argument) for part in parts]
+        return [(name, typed(name, values)) for table in tables for name, values in table.items()]
 
     def _numbered(self, groups: Any) -> np.ndarray:
         "Items that share a value in any column of `groups` get one number. A missing value ties nothing."

@@ -135,4 +135,8 @@ def item_values(given: Any, items: Items, contents: Contents, argument: str) -> 
             f"`{argument}` has {len(frame):,} values for {len(items):,} training items. Give one for each item of "
             "`dls.train_ds`, in its order, or a Series indexed by row label or file name."
         )
+    if frame.columns.has_duplicates:
+        raise ValueError(
+            f"`{argument}` has two columns called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
+        )
     return frame.reset_index(drop=True)

@@ -8,17 +8,20 @@ __all__ = ['run']
 # %% ../../nbs/cli/predict.ipynb #66ed8f1b
 import warnings
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from fastai.learner import Learner, load_learner
 
 from ..core.files import write_atomically
 from ..defaults.mending import predicted
-from ..readers.folders import files_in, find_pictures, why_unreadable
+from ..readers.columns import clear_decimal, is_missing, number_readings
+from ..readers.folders import ENDINGS, files_in, find_pictures, why_unreadable
 from ..readers.labels import joined_names
 from ..readers.pictures import open_upright
-from ..readers.tables import read_table
+from ..readers.tables import Table, read_table
 from ..report.sheet import safe_csv
 
 # %% ../../nbs/cli/predict.ipynb #b34fb3e3
@@ -49,9 +52,34 @@ def _fault(path: Path) -> str | None:
     return None
 
 
-def _items(args: Namespace, kind: str, columns: list[str]) -> tuple[pd.DataFrame | pd.Series, pd.Series]:
+def _rows(table: Table, read: Any) -> pd.DataFrame:
+    "The cells, with numbers read by this file's own decimal mark. What `read`, the model's reader, cannot use is told."
+    cells, names = table.cells.copy(), {table.column(name): name for name in read.readers if name in table}
+    amounts = [column for column, name in names.items() if hasattr(read.readers[name], "decimal")]
+    decimal = clear_decimal(number_readings(cells[column]) for column in amounts)
+    for column, name in names.items():
+        reader, given = read.readers[name], table.cells[column]
+        if column in amounts:
+            mark = "." if table.types.get(column) in ("number", "numeral") else decimal or reader.decimal
+            reader = replace(reader, decimal=mark, sentinels=())
+        values, filled = reader(given), ~is_missing(given).astype(bool)
+        lost = given[filled & (~values.isin(read.known[name]) if name in read.known else values.isna())]
+        example = f"such as {lost.iloc[0]!r} in row {lost.index[0]}" if len(lost) else ""
+        if name not in read.known and len(lost) > max(filled.sum() / 2, 1):
+            raise ValueError(f"Most cells of column {column!r} cannot be read, {example}. Write them as in training.")
+        if len(lost):
+            print(f"In column {column!r}, {len(lost):,} cells are new to the model and count as missing, {example}.")
+        cells[column] = values if column in amounts else given
+    return cells
+
+
+def _items(
+    args: Namespace, learn: Learner, kind: str, trained: list[str]
+) -> tuple[pd.DataFrame | pd.Series, pd.Series]:
     "The items, under their row numbers or names; and what is wrong with any."
-    path, columns = args.data.expanduser(), args.text or ([args.image] if args.image else columns)
+    path, columns = args.data.expanduser(), args.text or ([args.image] if args.image else trained)
+    if kind == "text" and trained and len(columns) != len(trained):
+        raise ValueError(f"The model reads the texts {trained}. Pass --text once for each.")
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {path}.")
     if kind == "image" and (path.is_dir() or not _fault(path)):
@@ -59,13 +87,15 @@ def _items(args: Namespace, kind: str, columns: list[str]) -> tuple[pd.DataFrame
             {file.relative_to(path if path.is_dir() else path.parent).as_posix(): file for file in files_in(path)}
         )
         return paths, paths.map(_fault)
+    if kind == "image" and path.suffix.lower() in ENDINGS:
+        raise ValueError(f"{path} cannot be read: {_fault(path)}.")
     if path.is_dir() or not columns or (kind == "image" and columns == ["path"] and not args.image):
         flag = {"table": "", "text": ", and name its column with --text", "image": ", and name its column with --image"}
         raise ValueError(f"The model reads {kind}s. Give it a table{flag[kind]}.")
     table = read_table(path, columns[0], args.encoding, columns if kind != "table" else ())
     print(*table.notes, sep="\n", end="\n" * bool(table.notes))
     if kind == "table":
-        return table.cells, pd.Series(None, table.cells.index, object)
+        return _rows(table, learn.dls.procs.fs[0]), pd.Series(None, table.cells.index, object)
     cells = table.cells[list(map(table.column, columns))]
     if kind == "image":
         paths, faults = find_pictures(cells.iloc[:, 0], path)
@@ -76,10 +106,14 @@ def _items(args: Namespace, kind: str, columns: list[str]) -> tuple[pd.DataFrame
 
 def run(args: Namespace) -> str:
     "Write the predictions, and say where."
-    if (out := args.out.expanduser()).exists() and (not args.overwrite or out.samefile(args.data.expanduser())):
-        raise FileExistsError(f"{out} exists. Name another --out{', or pass --overwrite' * (not args.overwrite)}.")
-    learn, kind, columns = _loaded(args.model.expanduser())
-    items, faults = _items(args, kind, columns)
+    out, model = args.out.expanduser(), args.model.expanduser()
+    inputs = [path for path in (args.data.expanduser(), model, model / "model.pkl") if path.exists()]
+    if out.exists() and any(map(out.samefile, inputs)):
+        raise FileExistsError(f"{out} exists, and is an input. Name another --out.")
+    if out.exists() and not args.overwrite:
+        raise FileExistsError(f"{out} exists. Name another --out, or pass --overwrite.")
+    learn, kind, columns = _loaded(model)
+    items, faults = _items(args, learn, kind, columns)
     if (usable := items[faults.isna()]).empty:
         raise ValueError(f"{args.data} holds nothing that the model can read.")
     probs = predicted(learn, usable.copy() if kind == "table" else list(usable)).set_axis(usable.index).astype(float)

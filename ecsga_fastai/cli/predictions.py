@@ -6,6 +6,7 @@
 __all__ = ['probabilities_in', 'run']
 
 # %% ../../nbs/cli/predictions.ipynb #961b5c6c
+import re
 from argparse import Namespace
 from typing import Any
 
@@ -14,7 +15,7 @@ import pandas as pd
 from fastai.torch_core import set_seed
 
 from ..auto.predictions import audit_predictions, how_to_mend
-from ..auto.results import Finding
+from ..auto.results import DebiasResult, Finding
 from . import output
 from .audit import written
 from ..readers.userdata import UserData
@@ -22,27 +23,49 @@ from ..report.page import Extras, interpretation_of
 from ..report.sheet import safe_csv
 
 # %% ../../nbs/cli/predictions.ipynb #8895dda0
-def probabilities_in(table: pd.DataFrame, classes: list[str], notes: list[str]) -> np.ndarray:
-    "(items, classes), from a column for each class, from one for the last of two, or from one of predicted classes."
+def _classes_in(names: list[str], classes: list[str]) -> list[str | None]:
+    "The class that each name ends in. `p_B` and `probB` do so, and `prob` only if that gives each class a column."
+
+    def ending(name: str, start: str) -> str | None:
+        return max((c for c in classes if re.search(f"(?i){start}{re.escape(c)}$", name)), key=len, default=None)
+
+    loose = [ending(name, "") for name in names]
+    whole = [ending(name, r"(^|[\W_]|^(p|pr|prob|proba|probability|pred|score|class))") for name in names]
+    return loose if sorted(map(str, loose)) == classes else whole
+
+
+def probabilities_in(table: pd.DataFrame, classes: list[str], notes: list[str]) -> pd.DataFrame:
+    "Items by classes, from a column for each class, from one for either of two, or from one of predicted classes."
     if table.isna().any(axis=None):
         raise ValueError(f"Row {table.isna().any(axis=1).idxmax()} has no prediction. Leave such rows out.")
-    named = [
-        max((c for c in classes if str(name).casefold().endswith(c.casefold())), key=len, default=None)
-        for name in table
-    ]
+    named = _classes_in(list(table), classes)
     said = table.iloc[:, 0].astype(str).str.replace(r"\.0$", "", regex=True)
     if table.shape[1] == 1 and said.isin(bare := [c.removesuffix(".0") for c in classes]).all():
-        return np.equal.outer(said.to_numpy(object), np.array(bare, object)).astype(float)
+        return pd.DataFrame(np.equal.outer(said.to_numpy(object), np.array(bare, object)) * 1.0, table.index, classes)
     numbers = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
     if table.shape[1] == 1 and len(classes) == 2 and not np.isnan(numbers).any():
-        notes.append(f"Column {table.columns[0]!r} is taken for the probability of {named[0] or classes[1]!r}.")
-        return np.c_[1 - numbers, numbers][:, :: -1 if named[0] == classes[0] else 1]
-    if np.isnan(numbers).any() or table.shape[1] != len(classes) or set(named) != set(classes):
+        other, taken = classes[:: -1 if named[0] == classes[0] else 1]
+        notes.append(
+            f"Column {table.columns[0]!r} is taken for the probability of {taken!r}. If it is not, call it 'p_{other}'."
+        )
+        return pd.DataFrame(np.c_[1 - numbers, numbers], table.index, [other, taken])[classes]
+    if np.isnan(numbers).any() or sorted(filter(None, named)) != classes:
         raise ValueError(
             f"--predictions takes a column of predicted classes, or one of probabilities for each of {classes[:10]}. "
             f"Their names must end in the class, such as 'p_{classes[0]}'."
         )
-    return numbers[:, list(map(named.index, classes))]
+    # The model may know a class that this file lacks.
+    probs = pd.DataFrame(numbers, table.index, [each or name for each, name in zip(named, table)])
+    return probs.sort_index(axis=1)
+
+
+def _weights(result: DebiasResult, data: UserData) -> pd.DataFrame:
+    "Skipped rows keep their place, with no weight, so that a column can be pasted beside the user's own."
+    weights = {f"weight {n}": each.weights.round(5) for n, each in enumerate(result.shortcuts, 1)}
+    skipped = [int(item[4:]) for item, _ in data.skipped if re.fullmatch(r"row \d+", item)]
+    table = pd.DataFrame(weights, data.labels.index).reindex(data.labels.index.union(skipped), fill_value=0.0)
+    ids = data.others[list(data.ids) * (data.kind != "text")]
+    return pd.DataFrame({"item": table.index}, table.index).join(table).join(ids, rsuffix=" (yours)")
 
 
 def run(args: Namespace, data: UserData) -> dict[str, Any]:
@@ -51,24 +74,24 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
     table = data.inputs if data.kind == "table" else data.metadata.loc[data.labels.index]
     if unknown := [name for name in (*args.predictions, *args.feature) if name not in table]:
         raise ValueError(f"There is no usable column {unknown[0]!r}. There are {list(table)[:20]}.")
-    classes, together = sorted(set(data.labels)), list(data.columns.together)
-    beside = table.drop(columns=[*args.predictions, *args.feature])
+    answers, features = (list(dict.fromkeys(names)) for names in (args.predictions, args.feature))
+    probs, together = probabilities_in(table[answers], data.classes, data.notes), list(data.columns.together)
+    beside = table.drop(columns=[*answers, *features])
     if not args.feature and data.kind == "table":
         data.notes.append("No column is taken for an input of the model. Name any that it read with --feature.")
     result = audit_predictions(
         data.labels,
-        probabilities_in(table[args.predictions], classes, data.notes),
+        probs,
         metadata=None if beside.columns.empty else beside,
         texts=data.inputs if data.kind == "text" else None,
         pictures=data.inputs.iloc[:, 0] if data.kind == "image" else None,
-        features=table[args.feature] if args.feature else None,
+        features=table[features] if features else None,
         groups=data.others[together] if together else None,
         against=list(data.columns.against) or None,
         concepts=[True] * args.concepts + args.concept,
-        classes=classes,
+        classes=list(probs),
     )
-    weights = {f"weight {n}": each.weights.round(5) for n, each in enumerate(result.shortcuts, 1)}
-    files = {output.WEIGHTS: safe_csv(pd.DataFrame({"item": data.labels.index, **weights}))} if weights else {}
+    files = {output.WEIGHTS: safe_csv(_weights(result, data))} if result.shortcuts else {}
 
     def column(finding: Finding, n: int) -> str:
         weighable = how_to_mend(result.findings, n)[1]

@@ -39,6 +39,9 @@ class Table:
     notes: list[str] = field(default_factory=list)  # What was assumed or left out
     types: dict[str, str] = field(default_factory=dict)  # Those that the file declares
 
+    def __contains__(self, name: str) -> bool:
+        return _folded(name) in map(_folded, self.cells)
+
     def column(self, name: str) -> str:
         "The column called `name`, whatever its case and spacing."
         columns = list(self.cells)
