@@ -297,16 +297,20 @@ def test_a_column_goes_to_its_class_and_weights_to_their_rows(columns):
     assert np.allclose(weights["weight 1"][known], expected, rtol=0.1)
 
 
-def test_predict_reads_a_file_by_its_own_decimal_mark_and_tells_what_it_cannot_use(capsys):
+def test_predict_reads_a_file_by_its_own_spelling_and_tells_what_it_cannot_use(capsys):
     table, x = held_out(300)
     table = table[["y", "site"]].assign(fever=x[:, 0].round(3))
+    table["seen"] = pd.Timestamp("2023") + pd.to_timedelta(table.index % 150 + 200 * (table["y"] == "ill"), "D")
     table.to_csv("t.csv", index=False)
     assert main(["train", "t.csv", "--label", "y", "--out", "out", "--use", "plain", "--epochs", "2"]) == 0
-    table.to_csv("commas.csv", sep=";", decimal=",", index=False)
+    table.to_csv("commas.csv", sep=";", decimal=",", date_format="%d/%m/%Y", index=False)
     assert answers("commas.csv").equals(answers("t.csv")) and "count as missing" not in capsys.readouterr().err
+    table[early := (table["seen"].dt.day < 13).to_numpy()].to_csv("early.csv", date_format="%d/%m/%Y", index=False)
+    assert len(answers("early.csv")) == early.sum() and "pass --dates dmy" in capsys.readouterr().err
+    assert np.allclose(answers("early.csv", "--dates", "dmy")["p_ill"], answers("t.csv")["p_ill"][early], atol=2e-4)
     table.assign(site=table["site"].replace("north", "east")).to_csv("new.csv", index=False)
     answers("new.csv")
-    assert f"'site', {(table['site'] == 'north').sum()} cells are new" in capsys.readouterr().err
+    assert f"'site', {(table['site'] == 'north').sum()} unknown cells" in capsys.readouterr().err
     table.assign(fever="high").to_csv("words.csv", index=False)
     model = Path("out/model.pkl").read_bytes()
     for cause, args in {"'fever' cannot be read": "words.csv", "is an input": "t.csv --out out/model.pkl"}.items():

@@ -247,6 +247,7 @@ def make_parser() -> argparse.ArgumentParser:
     add("--text", action="append", default=[], metavar="COLUMN", help="the texts (default as in training)")
     add("--image", metavar="COLUMN", help="the pictures' files (default as in training)")
     add("--encoding", metavar="NAME", help="such as cp1251, for a file that is not Unicode")
+    add("--dates", choices=["dmy", "mdy", "ymd"], metavar="ORDER", help="dmy, mdy or ymd (default as in training)")
     add("--overwrite", action="store_true", help="replace an earlier file")
     cache = command("cache", "say where the features of earlier runs are kept")
     cache.add_argument("--clear", action="store_true", help="delete them")

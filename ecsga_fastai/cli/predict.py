@@ -17,7 +17,9 @@ from fastai.learner import Learner, load_learner
 
 from ..core.files import write_atomically
 from ..defaults.mending import predicted
+from ..readers.cells import Numbers
 from ..readers.columns import clear_decimal, is_missing, number_readings
+from ..readers.dates import later_order
 from ..readers.folders import ENDINGS, files_in, find_pictures, why_unreadable
 from ..readers.labels import joined_names
 from ..readers.pictures import open_upright
@@ -52,8 +54,8 @@ def _fault(path: Path) -> str | None:
     return None
 
 
-def _rows(table: Table, read: Any) -> pd.DataFrame:
-    "The cells, with numbers read by this file's own decimal mark. What `read`, the model's reader, cannot use is told."
+def _rows(table: Table, read: Any, dates: str | None) -> pd.DataFrame:
+    "The cells, by this file's own decimal mark and order of dates. What the model's `read` loses is noted."
     cells, names = table.cells.copy(), {table.column(name): name for name in read.readers if name in table}
     amounts = [column for column, name in names.items() if hasattr(read.readers[name], "decimal")]
     decimal = clear_decimal(number_readings(cells[column]) for column in amounts)
@@ -61,15 +63,19 @@ def _rows(table: Table, read: Any) -> pd.DataFrame:
         reader, given = read.readers[name], table.cells[column]
         if column in amounts:
             mark = "." if table.types.get(column) in ("number", "numeral") else decimal or reader.decimal
-            reader = replace(reader, decimal=mark, sentinels=())
+            reader = Numbers(mark, reader.unit)
+        elif hasattr(reader, "order"):
+            reader = replace(
+                reader, order=dates or later_order(column, given.drop_duplicates(), reader.order, table.notes)
+            )
         values, filled = reader(given), ~is_missing(given).astype(bool)
         lost = given[filled & (~values.isin(read.known[name]) if name in read.known else values.isna())]
         example = f"such as {lost.iloc[0]!r} in row {lost.index[0]}" if len(lost) else ""
-        if name not in read.known and len(lost) > max(filled.sum() / 2, 1):
+        if column in amounts and len(lost) > max(filled.sum() / 2, 1):
             raise ValueError(f"Most cells of column {column!r} cannot be read, {example}. Write them as in training.")
         if len(lost):
-            print(f"In column {column!r}, {len(lost):,} cells are new to the model and count as missing, {example}.")
-        cells[column] = values if column in amounts else given
+            table.notes.append(f"In column {column!r}, {len(lost):,} unknown cells count as missing, {example}.")
+        cells[column] = given if name in read.known else values
     return cells
 
 
@@ -93,10 +99,11 @@ def _items(
         flag = {"table": "", "text": ", and name its column with --text", "image": ", and name its column with --image"}
         raise ValueError(f"The model reads {kind}s. Give it a table{flag[kind]}.")
     table = read_table(path, columns[0], args.encoding, columns if kind != "table" else ())
+    rows = _rows(table, learn.dls.procs.fs[0], args.dates) if kind == "table" else table.cells
     print(*table.notes, sep="\n", end="\n" * bool(table.notes))
     if kind == "table":
-        return _rows(table, learn.dls.procs.fs[0]), pd.Series(None, table.cells.index, object)
-    cells = table.cells[list(map(table.column, columns))]
+        return rows, pd.Series(None, rows.index, object)
+    cells = rows[list(map(table.column, columns))]
     if kind == "image":
         paths, faults = find_pictures(cells.iloc[:, 0], path)
         return paths, faults.where(faults.notna(), paths[faults.isna()].map(_fault))
