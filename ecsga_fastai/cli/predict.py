@@ -41,7 +41,10 @@ def _loaded(path: Path) -> tuple[Learner, str, list[str]]:
             return learn, "table", list(learn.dls.procs.fs[0].readers)
         return learn, "image" if len(learn.dls.after_batch.fs) else "text", []
     except Exception as error:  # A damaged pickle raises many kinds
-        raise ValueError(f"{path} is not a model that `ecsga train` wrote ({str(error)[:100]}).") from error
+        raise ValueError(
+            f"{path} is not a model that this command can use ({str(error)[:100]}). Make one with `ecsga train`, or "
+            "open yours with fastai's `load_learner`."
+        ) from error
 
 
 def _fault(path: Path) -> str | None:
