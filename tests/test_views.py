@@ -223,7 +223,7 @@ def test_values_follow_files_by_their_names(tmp_path):
         ("300 values for 240", lambda table: {"against": table["site"].to_numpy()}),
         ("index of `against` repeats", lambda table: {"against": pd.concat([table["site"]] * 2)}),
         ("no view or column 'background'.*'own'.*'site'", lambda table: {"against": "background"}),
-        ("like an id", lambda table: {"against": table["dose"].astype(str)}),
+        ("like an id", lambda table: {"against": "n" + table["dose"].astype(str)}),
         ("one value an item", lambda table: {"against": 3}),
         ("finite numbers", lambda table: {"against": lambda kinds, numbers: numbers.sum()}),
         ("no column 'patient'", lambda table: {"groups": "patient"}),
