@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import torch
 import torch.nn.functional as F
@@ -194,6 +194,8 @@ class Batch:
     target: Tensor  # The labels in the shape that the loss takes
     loss: SampleLoss
     read: Callable[[Any], tuple[Tensor, SampleLoss]] | None = None  # From another model's output to its logits and loss
+    partners: Tensor | None = None  # With MixUp or CutMix: the position of the sample that each one is blended with
+    share: Tensor | None = None  # And how much of each blend is the sample itself
 
     @cached_property
     def logits(self) -> Tensor:
@@ -214,6 +216,23 @@ class Batch:
     def losses(self) -> Tensor:
         "The learner's loss for each sample."
         return self.cross_entropy if self.loss.is_plain else self.loss(self.output, self.target)
+
+    def of_partners(self) -> "Batch":
+        "The same outputs, against the labels of the samples that were blended in."
+        return replace(self, idx=self.idx[self.partners], y=self.y[self.partners], target=self.target[self.partners])
+
+    def _blend(self, own: Tensor, theirs: Tensor) -> Tensor:
+        return theirs.lerp(own, cast(Tensor, self.share).to(own.dtype).view(-1, *[1] * (own.ndim - 1)))
+
+    def blended(self, values: Tensor) -> Tensor:
+        "`values`, which have one row a sample, blended as the inputs were."
+        return values if self.partners is None else self._blend(values, values[self.partners])
+
+    def weighted(self, weights: Tensor) -> Tensor:
+        "Each sample's loss times its weight. In a blend, each of the two labels has its own sample's weight."
+        if self.partners is None:
+            return weights * self.losses
+        return self._blend(weights * self.losses, weights[self.partners] * self.of_partners().losses)
 
     def seen_as(self, raw: Any) -> "Batch":
         "The same samples with another model's output."
@@ -249,3 +268,6 @@ class LabelsBatch(Batch):
     @cached_property
     def losses(self) -> Tensor:
         return self.loss(self.output, self.target).view_as(self.output) * self.counted
+
+    def of_partners(self) -> Batch:
+        return replace(cast(LabelsBatch, super().of_partners()), counted=self.counted[self.partners])

@@ -25,6 +25,7 @@ from .discovery import moved_verdicts
 from .trial import Trial
 from ..callback.alignment import CORRECTION, SMOOTHING, GradientAlignmentCallback
 from ..callback.balanced import BalancedCallback
+from ..callback.base import ReweightCallback
 from ..core.groups import group_accuracy, group_codes
 from ..core.scores import TAU, BiasScores
 from ..core.splits import deal_folds
@@ -172,6 +173,12 @@ def _xrm(trial: Trial) -> Learner:
     return learn
 
 
+class _HoldingStatistics(ReweightCallback):
+    "Plain training, in which a pretrained body keeps its batch-norm statistics."
+
+    hold_stats = True
+
+
 @dataclass(frozen=True)
 class Method:
     "A compared system."
@@ -187,6 +194,7 @@ LABELS = "bias labels"
 _SCORED, _FLAGGED = ("scoring", "eta"), ("scoring", "eta", "tau", "gamma")
 METHODS = {
     "vanilla": Method("Vanilla", Trial.plain),
+    "held": Method("Vanilla, statistics held", lambda trial: trial.fit(_HoldingStatistics())),
     "balanced": Method("Class-balanced", lambda trial: trial.fit(BalancedCallback())),
     "focal": Method("Focal", lambda trial: trial.fit(FocalCallback())),
     "george": Method("GEORGE", lambda trial: trial.fit(GroupDROCallback(george_clusters(trial.plain())))),

@@ -15,6 +15,7 @@ from fastai.callback.core import Callback
 from fastai.data.load import DataLoader
 from fastai.learner import Learner
 from fastai.torch_core import set_seed
+from fastcore.imports import noop
 from torch import Tensor, nn
 
 from ..auto.scoring import bias_scores
@@ -76,7 +77,7 @@ class Trial:
         "A silent, untrained learner; the same one each time."
         set_seed(self.run.seed)
         start, learn = time.perf_counter(), self.case.model.learner(data or self.data, self.run.bs)
-        learn.model, learn.logger = wrap(learn.model) if wrap else learn.model, lambda row: None
+        learn.model, learn.logger = wrap(learn.model) if wrap else learn.model, noop
         learn.lr = self.run.lr or learn.lr
         if self.case.watched:
             learn.metrics = _Judge(self.case.figure, self.data.test.bias)
@@ -88,7 +89,8 @@ class Trial:
     def fit(self, *cbs: Callback, learn: Learner | None = None, **options: Any) -> Learner:
         "A learner trained with `cbs`."
         learn = learn or self.learner()
-        (learn.fit_one_cycle if self.case.table else learn.fit)(self.run.epochs, cbs=list(cbs), **options)
+        fit = learn.fit_one_cycle if self.case.table else learn.fit
+        (learn.fine_tune if self.case.model.fine_tunes else fit)(self.run.epochs, cbs=list(cbs), **options)
         return learn
 
     def figures(self, learn: Learner) -> dict[str, Any]:

@@ -5,17 +5,20 @@
 # %% auto #0
 __all__ = ['CloneRun', 'ReweightCallback']
 
-# %% ../../nbs/callback/base.ipynb #1a80d331
+# %% ../../nbs/callback/base.ipynb #302bfc77
 from typing import Any
 
 import torch
 from fastai.callback.core import CancelValidException
+from fastai.callback.mixup import MixHandler
 from fastai.learner import ValueMetric
+from fastcore.imports import noop
 from torch import Tensor
 
 from ..batches.identity import label_codes, needs_one_class
 from ..batches.loaders import batch_sizes, cut, draw, longest_first, serve, text_lengths
 from ..batches.losses import Batch, LabelsBatch, SampleLoss, output_of
+from .statistics import HeldStatistics, pretrained_norms
 from ..core.items import UNKNOWN
 from ecsga_fastai.networks.passes import (
     BatchMismatchError,
@@ -25,9 +28,9 @@ from ecsga_fastai.networks.passes import (
     device_of,
     inspect_learner,
 )
-from ..runs.state import Ranks, TrainingOnlyCallback, check_one_process
+from ..runs.state import Ranks, TrainingOnlyCallback, bare_model, check_one_process
 
-# %% ../../nbs/callback/base.ipynb #b4a8502d
+# %% ../../nbs/callback/base.ipynb #c6065b90
 class CloneRun(TrainingOnlyCallback):
     "Marks a fit on a copy: its data has been inspected already, some items may be held out, and nothing is validated."
 
@@ -37,7 +40,17 @@ class CloneRun(TrainingOnlyCallback):
     def before_validate(self) -> None:
         raise CancelValidException
 
+# %% ../../nbs/callback/base.ipynb #6e0071de
+class _WatchedTargets(Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
+    partners: Tensor | None = None
 
+    def __getitem__(self, index: Any) -> Tensor:
+        if isinstance(index, Tensor) and index.shape == self.shape[:1] and index.dtype == torch.int64:
+            self.partners = index
+        return super().__getitem__(index)
+
+# %% ../../nbs/callback/base.ipynb #c4f98737
 class ReweightCallback(TrainingOnlyCallback):
     "Rewrites each training batch's loss. Subclasses override `weights` or `batch_loss`, and perhaps `prepare`."
 
@@ -45,10 +58,15 @@ class ReweightCallback(TrainingOnlyCallback):
     columns: tuple[str, ...] = ()  # Extra columns of the training table, filled by `column_values`
     one_process = False  # True for a method whose state is not shared between processes
     several_labels = False  # True for a method that takes a `LabelsBatch` too
+    blends = False  # True for a method that takes batches from MixUp and CutMix
+    hold_stats = False  # True keeps the batch-norm statistics of a pretrained body
     task: Task
     only: Tensor | None  # True for the items to train on, where some are held out
     ranks = Ranks()
     _inspected = is_active = has_trained_epoch = False
+    _mixer: MixHandler | None = None
+    _statistics = HeldStatistics([])
+    _held_of: Any = None
 
     def prepare(self) -> None:
         "Called once a fit, before the first step, with `self.task` set."
@@ -63,7 +81,7 @@ class ReweightCallback(TrainingOnlyCallback):
 
     def batch_loss(self, batch: Batch) -> Tensor:
         "The loss to descend on."
-        return (self.weights(batch) * batch.losses).mean()
+        return batch.weighted(self.weights(batch)).mean()
 
     def column_values(self) -> list[float]:
         "This epoch's value for each of `columns`."
@@ -87,6 +105,7 @@ class ReweightCallback(TrainingOnlyCallback):
         if not self._inspected:
             self._inspect()
         self._plan_epoch()
+        self._statistics.hold()
         self.is_active = self.has_trained_epoch = True
 
     def _inspect(self) -> None:
@@ -101,6 +120,11 @@ class ReweightCallback(TrainingOnlyCallback):
         self.several = self.task.train.items.several
         if self.several and not (self.several_labels or type(self) is ReweightCallback):
             raise needs_one_class(str(self))
+        self._mixer = next((cb for cb in self.learn.cbs if isinstance(cb, MixHandler)), None)
+        if self._mixer and not (self.blends or type(self).batch_loss is ReweightCallback.batch_loss):
+            raise ValueError(
+                f"{self} cannot learn from blended samples. Remove {self._mixer}, such as MixUp or CutMix."
+            )
         self.ranks = Ranks.of(self.learn)
         if self.one_process:
             check_one_process(self.learn, str(self))
@@ -109,7 +133,22 @@ class ReweightCallback(TrainingOnlyCallback):
         if self.several:
             self.counted = self.device_labels != UNKNOWN
         self.prepare()
+        self._find_statistics()
         self._inspected = True
+
+    def tell(self, line: str) -> None:
+        "Print `line`, unless the learner has been silenced, or is a copy or a process other than the first."
+        is_copy = any(isinstance(cb, CloneRun) for cb in self.learn.cbs)
+        if self.learn.logger is not noop and self.ranks.rank == 0 and not is_copy:
+            print(line)
+
+    def _find_statistics(self) -> None:
+        "Once for each model: after a fit, one that started from nothing would pass for pretrained."
+        model = bare_model(self.learn.model)
+        if self.hold_stats and self._held_of is not model:
+            self._held_of, self._statistics = model, HeldStatistics(pretrained_norms(self.learn))
+            if self._statistics.layers:
+                self.tell("Keeping the pretrained batch-norm statistics. Pass `hold_stats=False` to renew them.")
 
     def _plan_epoch(self) -> None:
         dl, (rank, size) = self.task.train.dl, (self.ranks.rank, self.ranks.size)
@@ -136,11 +175,22 @@ class ReweightCallback(TrainingOnlyCallback):
         say = counts * weights
         return torch.where(say > 0, say.sum(0) / (say > 0).sum(0) / say, 1).to(self.device)
 
+    def before_batch(self) -> None:
+        if self.is_active and self._mixer:
+            self._watched = self.learn.yb[0].as_subclass(_WatchedTargets)
+            self.learn.yb = (self._watched, *self.learn.yb[1:])
+
+    def _blending(self) -> dict[str, Any]:
+        "The `partners` and `share` of the batch, if it was blended."
+        if self._mixer is None or self._watched.partners is None:
+            return {}
+        return {"partners": self._watched.partners, "share": self._mixer.lam.as_subclass(Tensor)}
+
     def after_loss(self) -> None:
         if not self.is_active:
             return
-        learn = self.learn
-        (idx, y), target = self._plan[learn.iter], learn.yb[0]
+        learn, blending = self.learn, self._blending()
+        (idx, y), target = self._plan[learn.iter], self._watched.as_subclass(Tensor) if blending else learn.yb[0]
         # The labels served are compared with the plan once an epoch, as doing it each step would make a GPU wait.
         self._targets[learn.iter] = target
         if target.numel() != y.numel() or (learn.iter == 0 and self._count_mismatches()):
@@ -148,9 +198,11 @@ class ReweightCallback(TrainingOnlyCallback):
         output, each = self._split(learn.pred)
         if self.several:
             y = y.clamp(min=0)
-            loss = self.batch_loss(LabelsBatch(idx, y, output, y.float(), each, self._read, counted=self.counted[idx]))
+            loss = self.batch_loss(
+                LabelsBatch(idx, y, output, y.float(), each, self._read, counted=self.counted[idx], **blending)
+            )
         else:
-            loss = self.batch_loss(Batch(idx, y, output, target, each, self._read))
+            loss = self.batch_loss(Batch(idx, y, output, target, each, self._read, **blending))
         learn.loss, learn.loss_grad = loss.detach().clone(), self.total_loss(loss)
 
     def _split(self, pred: Any) -> tuple[Tensor, SampleLoss]:
@@ -170,6 +222,7 @@ class ReweightCallback(TrainingOnlyCallback):
         return loss
 
     def after_train(self) -> None:
+        self._statistics.release()
         if not self.is_active:
             return
         self.is_active = False
@@ -179,6 +232,10 @@ class ReweightCallback(TrainingOnlyCallback):
         if n_mismatched or n_broken:
             raise BatchMismatchError() if n_mismatched else DivergedError()
         self.finish_epoch()
+
+    def after_cancel_fit(self) -> None:
+        self.is_active = False
+        self._statistics.release()
 
     def finish_epoch(self) -> None:
         "Called after each epoch's training, before validation."

@@ -38,9 +38,9 @@ class LogitCorrection:
 
     def __call__(self, batch: Batch) -> Batch:
         if self.guesses.ndim > 1:
-            return batch.shifted(self.prior.take_along_dim(self.guesses[batch.idx, None], 0))
+            return batch.shifted(batch.blended(self.prior.take_along_dim(self.guesses[batch.idx, None], 0)))
         rows = self.prior.index_select(0, self.guesses[batch.idx.to(self.prior.device)])
-        return batch.shifted(rows.to_dense().to(batch.idx.device))
+        return batch.shifted(batch.blended(rows.to_dense().to(batch.idx.device)))
 
 # %% ../../nbs/callback/correction.ipynb #c71569a2
 class LogitCorrectionCallback(FlagsCallback):

@@ -141,12 +141,20 @@ class Ensemble:
                     raise ValueError(f"The training set has changed; use a new callback. {error}") from error
         self.learn, self.n_classes, self.sources, self.running = learn, task.n_classes, sources, running
 
+    def add(self, passes: dict[str, Predictions]) -> None:
+        "Count what the peers make of the items of each source now."
+        earlier = self.running if self.average else {}
+        self.running = {
+            name: earlier[name].plus(preds) if name in earlier else RunningScores.of(preds)
+            for name, preds in passes.items()
+        }
+
     def add_pass(self, models: list[nn.Module], forward: Callable[[list[Any]], list[Any]] | None = None) -> None:
         "Ask `models` about every item once more."
-        running = {}
+        passes = {}
         for name, source in list(self.sources.items()):
             try:
-                preds = clean_preds(
+                passes[name] = clean_preds(
                     self.learn, source, models, self.n_classes, keep_probs=self.keep_probs, forward=forward
                 )
             except DivergedError:
@@ -156,10 +164,7 @@ class Ensemble:
                     "The model's output is NaN for some validation items, so that set is not scored.", stacklevel=2
                 )
                 del self.sources[name]
-                continue
-            earlier = self.running.get(name) if self.average else None
-            running[name] = earlier.plus(preds) if earlier else RunningScores.of(preds)
-        self.running = running
+        self.add(passes)
 
     def scores(self) -> BiasScores:
         "The average so far."

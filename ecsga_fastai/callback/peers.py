@@ -8,7 +8,7 @@ __all__ = ['MAX_IMBALANCE', 'class_maxima', 'picking_weights', 'PeerPickingCallb
 # %% ../../nbs/callback/peers.ipynb #dcc4151f
 import hashlib
 import os
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,8 +18,9 @@ from fastai.callback.training import GradientAccumulation
 from torch import Tensor, nn
 
 from ..batches.losses import Batch, LabelsBatch
-from .base import ReweightCallback
+from .base import CloneRun, ReweightCallback
 from .ensemble import Ensemble
+from .views import ViewPeers, view_peers
 from ..core.checks import check_count, check_range
 from ..core.scores import BiasScores
 from ..networks.copies import Twin
@@ -54,12 +55,14 @@ MAX_IMBALANCE = 1.3  # Classes as even as this, such as the digits of MNIST, are
 class PeerPickingCallback(ReweightCallback):
     "Scores each training item by how it contradicts the shortcut (ECS, Zhao et al., AAAI 2023)."
 
-    columns, several_labels = ("picked",), True
+    columns, several_labels, blends = ("picked",), True, True
 
     def __init__(
         self,
         eta: float = 0.5,  # A peer is confident above this share of its best probability in the sample's class
         *,
+        views: bool = True,  # On a pretrained model, peers look at the view that shows a shortcut; False is the paper's
+        hold_stats: bool = True,  # Keep a pretrained body's batch-norm statistics; False renews them, as fastai does
         ascent: float = 1e-4,  # Weight of forgetting what only one peer is confident about; off in the first epoch
         peer: bool = True,  # False trains no twin
         picking: bool = True,  # False trains on all samples
@@ -75,7 +78,9 @@ class PeerPickingCallback(ReweightCallback):
     ) -> None:
         self.eta, self.ascent = check_range("eta", eta, 0, 1), check_range("ascent", ascent, 0, ends="[)")
         self.peer, self.picking, self.share_body, self._given_twin = peer, picking, share_body, twin
-        self.balance = balance
+        self.balance, self.hold_stats = balance, hold_stats
+        self._tries_views = views and peer and picking and twin is None and score_every is None
+        self._on_view: ViewPeers | None = None
         self.score_every = None if score_every is None else check_count("score_every", score_every)
         self.ensemble = Ensemble(ensemble, score_dl, score_valid, keep_probs)
         self.twin: Twin | None = None
@@ -89,13 +94,26 @@ class PeerPickingCallback(ReweightCallback):
         "The average of all scoring passes so far."
         return self.ensemble.scores()
 
-    def prepare(self) -> None:
-        model = bare_model(self.learn.model)
-        if self._model is not model:  # A second fit of one model carries on; another model starts over
-            self._model, self.epochs_done, self.steps_done = model, 0, 0
-            self.twin = Twin(self.learn, self._given_twin, self.share_body) if self.peer else None
-            self.ensemble.clear()
+    @property
+    def view(self) -> str:
+        "What the peers look at: the name of a view, or `own` if they are the learner's model and its twin."
+        return self._on_view.name if self._on_view else "own"
+
+    def _start(self) -> None:
+        "Choose the peers for a model that this callback has not trained yet."
+        self.ensemble.clear()
         self.ensemble.attach(self.learn, self.task)
+        self._on_view = (
+            view_peers(self.learn, self.task, self.ensemble.sources, self.only) if self._tries_views else None
+        )
+        self.twin = Twin(self.learn, self._given_twin, self.share_body) if self.peer and not self._on_view else None
+        self._model, self.epochs_done, self.steps_done = bare_model(self.learn.model), 0, 0
+
+    def prepare(self) -> None:
+        if self._model is not bare_model(self.learn.model):
+            self._start()
+        else:  # A second fit of one model carries on
+            self.ensemble.attach(self.learn, self.task)
         if self.twin:
             self.twin.follow(self.learn)
         if self._resumer:
@@ -115,10 +133,12 @@ class PeerPickingCallback(ReweightCallback):
         uneven = self.class_balance.amax(0) > MAX_IMBALANCE * self.class_balance.amin(0)
         self._say = self.class_balance.where(uneven, 1) if self.balance and uneven.any() else None
         self._replaying = bool(self._resumer and self._resumer.covers(self.epochs_done))
-        if self._replaying:
+        # Peers on a view do not need the model, and nobody will see a copy of it again.
+        if self._replaying or (self._on_view and any(isinstance(cb, CloneRun) for cb in self.learn.cbs)):
             raise CancelTrainException
 
     def before_batch(self) -> None:
+        super().before_batch()
         if self.is_active and self.twin:
             if self.learn.iter == 0:
                 self.twin.match_modes()
@@ -135,7 +155,7 @@ class PeerPickingCallback(ReweightCallback):
         self._counts[1] += batch.counted.sum() if isinstance(batch, LabelsBatch) else len(batch.y)
         if self._say is not None:
             weights = weights * self._say.gather(0, batch.y)
-        self._losses = (weights * torch.stack([view.losses for view in views])).flatten(1).mean(1)
+        self._losses = torch.stack([view.weighted(each).mean() for view, each in zip(views, weights)])
         return self._losses[0]
 
     def peer_weights(self, p: Tensor, y: Tensor) -> Tensor:
@@ -159,9 +179,20 @@ class PeerPickingCallback(ReweightCallback):
             if self.score_every and self.steps_done % self.score_every == 0:
                 self._score()
 
+    def _train_on_view(self, peers: ViewPeers) -> None:
+        "One epoch of the linear peers. They keep the order of items that they started with, and the loaders may not."
+        picked = None
+        if self.ensemble.running:
+            p, y = self.scores.aligned_to(peers.items).peers, peers.items.labels
+            p = cast(Tensor, p).T
+            picked = (picking_weights(p, class_maxima(p, y, self.task.n_classes)[:, y], self.eta, 0)[0] > 0).numpy()
+        self.ensemble.add(self.ranks.first(peers.epoch(self.epochs_done, picked, self.ensemble.sources)))
+
     def _score(self) -> None:
         model = bare_model(self.learn.model)
-        if self.twin:
+        if self._on_view:
+            self._train_on_view(self._on_view)
+        elif self.twin:
             self.ensemble.add_pass([model, self.twin.model], self.twin.both)
         else:
             self.ensemble.add_pass([model])

@@ -57,13 +57,15 @@ def linear_scores(
     valid: tuple[Matrix, Items] | None = None,  # The validation items, which are scored but have no say
     known: bool = False,  # Are the rows an attribute that is beyond doubt? Then all that it speaks against is flagged
     rounds: int = 1,  # Of picking
+    start: np.ndarray | None = None,  # True for the items that were picked earlier; then there is no further round
 ) -> BiasScores:
     "The scores that linear peers give on `rows`."
     probe, labels = cohort.probe(rows), cohort.labels
     n_classes = max(len(cohort.classes), 2)
     decay = DECAY / (min(cohort.usable.sum(), MAX_SAMPLE) * n_classes**2 * min(n_classes, MEASURED_CLASSES))
-    logits, picked = probe.fitted(rows, decay) if known else probe.held_out(decay), None
-    for turn in range(0 if sparse.issparse(rows) else rounds):  # Picking would hide how mixed a category is
+    picked = None if sparse.issparse(rows) else start  # Picking would hide how mixed a category is
+    logits = probe.fitted(rows, decay) if known else probe.held_out(decay, keep=picked)
+    for turn in range(0 if sparse.issparse(rows) or start is not None else rounds):
         picked = margins(logits, labels) > (turn > 0) * _usual_margins(logits)[logits.argmax(1)] / 2
         logits = probe.held_out(decay, keep=picked)
     guesses, sample, usual = logits.argmax(1), probe.sample, _usual_margins(logits)

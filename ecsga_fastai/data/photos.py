@@ -23,6 +23,7 @@ class PhotoData(BiasedData):
 
     size: int = 224
     crop: bool = False  # Crop at random in training and centrally in testing, and do not squash
+    min_scale: float = 0.08  # The least share of a picture that such a crop keeps
     centre: bool = False  # fastai's default: a square as large as fits, which is central in testing
 
     def __post_init__(self) -> None:
@@ -37,7 +38,11 @@ class PhotoData(BiasedData):
         classes = Categorize(list(range(max(labels.values()) + 1)))
         splits = [list(range(n)), list(range(n, len(files)))]
         sets = Datasets(files, [[PILImage.create], [labels.get, classes]], splits=splits)
-        resize = RandomResizedCrop(self.size) if self.crop else Resize(self.size, "crop" if self.centre else "squish")
+        resize = (
+            RandomResizedCrop(self.size, self.min_scale)
+            if self.crop
+            else Resize(self.size, "crop" if self.centre else "squish")
+        )
         each, together = [resize, FlipItem(), ToTensor()], [IntToFloatTensor(), Normalize.from_stats(*imagenet_stats)]
         return sets.dataloaders(min(bs, n), after_item=each, after_batch=together)
 

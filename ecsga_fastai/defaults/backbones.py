@@ -22,6 +22,7 @@ from ..core.cache import FeatureCache, Rows, digest
 from ..cues.cue import Removal
 from .loading import picture_backbone
 from ..networks.masks import Evened
+from ..networks.precision import FastPass
 from ..networks.rows import RowStore, as_array
 from ..readers.folders import why_unreadable
 from ..runs.progress import progress
@@ -105,11 +106,14 @@ class PictureModel:
             Evened(removal.evened, removal.boxes, 0.45, 0.22) if removal else None
         )  # Those of usual photographs
         self.steps = [*filter(None, [self._mask]), self.body]
-        self.cache = FeatureCache(digest([model_digest(self.body), reader, *filter(None, [removal])]), cached)
+        recipe = [model_digest(self.body), reader, *filter(None, [removal])]
         self.body.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
         pixels = torch.zeros(2, 3, reader.size, reader.size, device=device)
         with torch.inference_mode():
             self.layers = Layers.of(self.body, [pixels], pixels)
+            self._fast = FastPass(self.body)
+            self._fast(self.body, pixels)  # If the network cannot take 16 bits, the cache must know from the start
+        self.cache = FeatureCache(digest([*recipe, self._fast.dtype]), cached)
 
     def scenes(self) -> Scenes | None:
         "The network's own classifier, if it has kept ImageNet's."
@@ -119,7 +123,7 @@ class PictureModel:
         pixels = batch.to(self.device).permute(0, 3, 1, 2) / 255
         pixels = self._mask(pixels) if self._mask else pixels
         with self.layers.watched() as seen:
-            own = self.body(pixels)
+            own = self._fast(self.body, pixels)
         views = picture_rows(self.layers, seen, 4 * pixels - 2) if self.layers.stages else {}
         return {"own": own} | views | measured(pixels)
 

@@ -29,6 +29,7 @@ class FeaturesCallback(ReweightCallback):
         self.head = checked_head(self.learn, self.task.train)
 
     def before_batch(self) -> None:
+        super().before_batch()
         if self.is_active:
             self.tap = Tap(self.head)
 
@@ -54,6 +55,7 @@ class PartnerCallback(ReweightCallback):
         self.twin.follow(self.learn)
 
     def before_batch(self) -> None:
+        super().before_batch()
         if self.is_active and self.learn.iter == 0:
             self.twin.match_modes()
 

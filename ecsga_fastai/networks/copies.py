@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ADAM_RATE', 'clone_model', 'learner_like', 'is_adaptive', 'adaptive_steps', 'clone_learner', 'is_pretrained',
-           'is_delicate', 'reinitialise', 'split_frozen', 'Twin']
+           'is_delicate', 'head_weights', 'reinitialise', 'split_frozen', 'Twin']
 
 # %% ../../nbs/networks/copies.ipynb #b9608239
 import copy
@@ -118,8 +118,9 @@ def is_delicate(learn: Learner) -> bool:
     return is_pretrained(learn) and not split_frozen(bare_model(learn.model))
 
 
-def _head(learn: Learner) -> list[nn.Parameter]:
-    groups = list(learn.splitter(learn.model))
+def head_weights(learn: Learner) -> list[nn.Parameter]:
+    "The weights of the learner's last parameter group, or of the model's last layer if there is only one group."
+    groups = list(learn.splitter(bare_model(learn.model)))
     if len(groups) > 1 and not isinstance(groups[-1], nn.Parameter | dict):
         return list(groups[-1])
     return list(head_of(learn.model.modules())[0].parameters())
@@ -129,7 +130,7 @@ def _head(learn: Learner) -> list[nn.Parameter]:
 def reinitialise(learn: Learner) -> None:
     "Give the model of `learn` other starting weights, keeping what is frozen or pretrained."
     model = learn.model
-    chosen = set(_head(learn) if learn.pretrained or _has_learnt(model) else model.parameters())
+    chosen = set(head_weights(learn) if learn.pretrained or _has_learnt(model) else model.parameters())
     for layer in model.modules():
         own = [p for p in layer.parameters(recurse=False) if p in chosen and p.requires_grad and p.numel()]
         for p in () if is_norm(layer) else own:

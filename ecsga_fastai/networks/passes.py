@@ -18,7 +18,6 @@ from typing import Any
 import torch
 from fastai.callback.core import Callback
 from fastai.callback.fp16 import MixedPrecision, NonNativeMixedPrecision
-from fastai.callback.mixup import MixHandler
 from fastai.learner import Learner
 from fastai.losses import BaseLoss
 from fastai.torch_core import TensorBase, default_device, to_device
@@ -37,6 +36,7 @@ from ecsga_fastai.batches.losses import (
 )
 from ..core.items import UNKNOWN, Items
 from ..core.scores import MAX_TABLE_CLASSES, Predictions
+from .precision import FastPass
 from ..runs.state import Ranks, TrainingOnlyCallback, bare_model, evaluating, kept_rng, local_loader
 
 # %% ../../nbs/networks/passes.ipynb #319dd6aa
@@ -206,12 +206,17 @@ def clean_preds(
     top = torch.zeros(n, *each, dtype=torch.int64, device=device)
     share = (torch.arange(n) if rows is None else rows)[ranks.rank :: ranks.size]
     ranks.copy_first(buffer for model in models for buffer in model.buffers())
+    fast = FastPass(models[0])
+
+    def run(*inputs: Any) -> list[Any]:
+        return forward(list(inputs)) if forward else [model(*inputs) for model in models]
+
     with kept_rng(), evaluating(*models), ExitStack() as precision:
         for cb in learn.cbs:
             if isinstance(autocast := vars(cb).get("autocast"), torch.autocast):
                 precision.enter_context(autocast)
         for idx, inputs, target in source.batches(learn, share):
-            outputs = forward(inputs) if forward else [model(*inputs) for model in models]
+            outputs = fast(run, *inputs)
             logits = torch.stack([source.logits(raw, inputs, target) for raw in outputs], 1)
             p, y = logits.softmax(2), label_codes(target, source.items.several)[:, None, None]
             idx, mean = idx.to(device), p.mean(1)
@@ -244,11 +249,6 @@ class Task:
 def check_callbacks(learn: Learner) -> None:
     "Refuse callbacks that ours cannot work beside."
     for cb in learn.cbs:
-        if isinstance(cb, MixHandler):
-            raise ValueError(
-                f"{type(cb).__name__} blends samples, so a flag no longer belongs to one of them. "
-                "Remove MixUp and CutMix while scoring or debiasing."
-            )
         if isinstance(cb, NonNativeMixedPrecision):
             raise ValueError("`to_non_native_fp16` is not supported. Use `to_fp16` or `to_bf16`.")
 

@@ -20,6 +20,7 @@ from ..core.cache import FeatureCache, Rows, digest
 from ..networks.copies import is_pretrained
 from ..networks.masks import masks_of, pixels_in
 from ..networks.passes import Source, tensors_in
+from ..networks.precision import FastPass
 from ..networks.rows import as_array, read_rows
 from ..runs.state import Ranks, bare_model, evaluating, kept_rng
 from .layers import Layers, as_maps
@@ -78,8 +79,10 @@ class ViewReader:
         source: Source,
         functions: Mapping[str, Callable[..., Any]],  # The user's own views
         on_disk: bool = False,  # Keep what the model gives in the feature cache
+        only: Sequence[str] | None = None,  # Read just these views, and measure nothing else
     ) -> None:
-        self.learn, self.model, self.functions = learn, bare_model(learn.model), functions
+        self.learn, self.model, self.functions, self.only = learn, bare_model(learn.model), functions, only
+        self._fast = FastPass(self.model)
         convolves, embeds = (
             any(isinstance(layer, kind) for layer in self.model.modules())
             for kind in (nn.Conv2d, nn.Embedding | nn.EmbeddingBag)
@@ -88,9 +91,15 @@ class ViewReader:
         with kept_rng(), evaluating(self.model):
             _, inputs, _ = next(source.batches(learn, torch.arange(min(2, len(source.items)))))
             layers = Layers.of(self.model, inputs, pixels_in(inputs) if convolves else None)
+            if self._fast.dtype:  # If the model cannot take 16 bits, the cache must know from the start
+                self._fast(self.model, *inputs)
         self.layers = Layers(layers.stages, layers.head if is_pretrained(learn) else [])
         self.reads_text = embeds and _tokens(inputs) is not None
-        recipe = digest([model_digest(self.model, layers.head), len(self.layers.head)]) if on_disk else None
+        recipe = (
+            digest([model_digest(self.model, layers.head), len(self.layers.head), self._fast.dtype])
+            if on_disk
+            else None
+        )
         self._shape: tuple[int, ...] = ()
         self.cache = None if recipe is None else FeatureCache(recipe)
 
@@ -104,11 +113,11 @@ class ViewReader:
 
     def _run(self, inputs: list[Any]) -> Rows:
         with self.layers.watched() as seen:
-            self.model(*inputs)
-        pixels = self._pixels(inputs)
+            self._fast(self.model, *inputs)
+        pixels = None if self.only == ["own"] else self._pixels(inputs)
         rows = picture_rows(self.layers, seen, pixels) if self.layers.stages and pixels is not None else {}
         rows |= {"own": tensors_in(seen[self.layers.head[0]])[0]} if self.layers.head else {}
-        return {name: as_array(part) for name, part in rows.items()}
+        return {name: as_array(part) for name, part in rows.items() if self.only is None or name in self.only}
 
     def _run_or_recall(self, inputs: list[Any], n: int) -> Rows:
         if self.cache is None:
@@ -134,7 +143,7 @@ class ViewReader:
             rows[name] = as_array(made.reshape(n, -1))
         if self.layers.stages or self.layers.head:
             rows |= self._run_or_recall(inputs, n)
-        if (pixels := self._pixels(inputs)) is not None:
+        if self.only is None and (pixels := self._pixels(inputs)) is not None:
             rows |= {name: as_array(part) for name, part in (measured(pixels) | {"colour": colour(pixels)}).items()}
             self._shape = self._shape or rows["detail"].shape[1:]
             if rows["detail"].shape[1:] != self._shape:  # Pictures of several sizes have no fixed places
