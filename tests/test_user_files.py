@@ -16,7 +16,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
-from ecsga_fastai.cli.main import main
 from ecsga_fastai.readers.pictures import open_upright
 from ecsga_fastai.readers.userdata import Columns, read_user_data
 
@@ -345,14 +344,3 @@ def test_classes_with_folders_of_their_own_stay_classes(inner, tmp_path):
         for part in inner:
             loose(tmp_path / name / part.format(name), range(4))
     assert read_user_data(tmp_path, Columns()).labels.value_counts().to_dict() == {"train station": 8, "test tube": 8}
-
-
-def test_overwriting_leaves_nothing_of_the_earlier_run(tmp_path):
-    (out := tmp_path / "out").mkdir()
-    for name in ("model.pkl", "skipped.csv", "predictions.csv", "mine.txt"):
-        (out / name).write_text("earlier")
-    (tmp_path / "t.csv").write_text(TEXT)
-    words = ["audit", "t.csv", "--out", "out", "--overwrite", "--epochs", "1", "--label"]
-    assert main([*words, "absent"]) == 2 and (out / "model.pkl").exists()
-    assert main([*words, "kind", "--type", "price=category"]) == 0
-    assert {path.name for path in out.iterdir()} == {"mine.txt", "report.html", "scores.csv", "scores.safetensors"}

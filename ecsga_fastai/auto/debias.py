@@ -23,6 +23,7 @@ from .training import BALANCED, PLAIN
 from ..callback.base import ReweightCallback
 from ..core.checks import check_count, check_range
 from ..core.items import UNKNOWN
+from ..core.shell import show
 from ..cues.cue import Removal
 from ..networks.copies import clone_learner
 from ..networks.passes import Task, ready_task
@@ -166,5 +167,5 @@ def debias(
         bare_model(learn.model).register_forward_pre_hook(masks[chosen.removal])
     result = job.train(learn, found, chosen, phase)
     if hasattr(learn, "progress") and shows_progress(learn):
-        print(result)
+        show(result)
     return result

@@ -139,7 +139,8 @@ def _are_files(values: list[Any]) -> bool:
 def path_keys(paths: list[Any]) -> list[str]:
     "Each path relative to the folder that they all share."
     full = [os.path.abspath(path) for path in paths]
-    root = os.path.commonpath([os.path.dirname(path) for path in full])
+    one_drive = len({os.path.splitdrive(path)[0].lower() for path in full}) == 1
+    root = os.path.commonpath([os.path.dirname(path) for path in full]) if one_drive else ""
     return [path[len(root) :].replace(os.sep, "/").lstrip("/") for path in full]
 
 

@@ -7,8 +7,6 @@ __all__ = ['device_named', 'next_step', 'run', 'written', 'summary']
 
 # %% ../../nbs/cli/audit.ipynb #bdf04eb1
 import os
-import shlex
-import subprocess
 from argparse import Namespace
 from pathlib import Path
 from typing import Any, cast
@@ -26,6 +24,7 @@ from ..auto.training import BALANCED, PLAIN
 from . import output
 from .comparisons import group_tables, on_test_folder, probabilities
 from ..core.items import UNKNOWN, Items
+from ..core.shell import command_line, option
 from ..cues.cue import Removal
 from ..defaults.export import exported
 from ..defaults.learners import Choices, Setup, make_setup
@@ -47,8 +46,8 @@ def device_named(name: str | None) -> torch.device:
         raise ValueError(f"--device {name} cannot be used ({cause}). Try cpu, cuda, cuda:1 or mps.") from error
 
 
-def _joined(words: list[str]) -> str:
-    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+def _path_word(path: Path) -> str:
+    return os.path.join(".", path) if str(path).startswith("-") else str(path)
 
 
 def _command(args: Namespace, command: str, suffix: str, *more: str) -> str:
@@ -68,10 +67,11 @@ def _command(args: Namespace, command: str, suffix: str, *more: str) -> str:
         *zip(more[::2], more[1::2]),
     ]
     given += [("--out", output.free_folder(f"{args.out.absolute() if not args.out.name else args.out}-{suffix}"))]
-    words = ["ecsga", command, str(args.data)]
+    words = ["ecsga", command, _path_word(args.data)]
     for flag, value in given:
-        words += [] if value is None else [f"{flag}={value}"] if str(value).startswith("-") else [flag, str(value)]
-    return _joined(words + ["--concepts"] * args.concepts + ["--no-cache"] * args.no_cache)
+        words += [] if value is None else option(flag, value)
+    switches = {"--concepts": args.concepts, "--no-cache": args.no_cache}
+    return command_line(words + [flag for flag, is_on in switches.items() if is_on])
 
 
 def next_step(args: Namespace, result: DebiasResult) -> tuple[str, str]:
@@ -91,7 +91,7 @@ def next_step(args: Namespace, result: DebiasResult) -> tuple[str, str]:
         return lead, _command(args, "train", "mended", *against)
     if args.command == "audit":
         return "To train a model as it is:", _command(args, "train", "model")
-    return "To use the model:", _joined(["ecsga", "predict", str(args.out / output.MODEL), "NEW_DATA"])
+    return "To use the model:", command_line(["ecsga", "predict", _path_word(args.out / output.MODEL), "NEW_DATA"])
 
 # %% ../../nbs/cli/audit.ipynb #20b77a53
 def _sheet(result: DebiasResult, data: UserData) -> bytes:
@@ -151,7 +151,8 @@ def written(
     args: Namespace, data: UserData, result: DebiasResult, interp: BiasInterpretation, extras: Extras, files: dict
 ) -> dict[str, Any]:
     "Write the scores, `files` and the report, and return the summary."
-    paths = [str(result.scores.save(args.out / output.SCORES)), *output.write_files(args.out, files)]
+    result.scores.save(output.draft_of(args.out) / output.SCORES)
+    paths = [str(args.out / output.SCORES), *output.write_files(args.out, files)]
     page = render_report(interp, result, Path(args.data).resolve().name, extras)
     files = {output.SHEET: _sheet(result, data), output.REPORT: page.encode(errors="replace")}
     if data.skipped:

@@ -9,7 +9,6 @@ __all__ = ['listing', 'plan_of', 'run']
 import argparse
 import io
 import sys
-import tempfile
 from collections.abc import Collection
 from difflib import get_close_matches
 from importlib.util import find_spec
@@ -21,7 +20,7 @@ from ..bench.results import Results
 from ..bench.suites import natural_tables, run_suite
 from ..bench.sweeps import plot_sweeps
 from ..bench.tables import SWEPT, render
-from ..core.files import write_atomically
+from ..core.files import check_writable, write_atomically
 from ..methods.scorers import SCORERS
 
 # %% ../../nbs/cli/bench.ipynb #c0a04245
@@ -80,8 +79,10 @@ def run(args: argparse.Namespace) -> str:
     results = Results(out / "runs.jsonl", echo=False)
     if not args.show:
         runs = plan_of(args).runs()
-        out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=out).close()  # Find out now if results cannot be written
+        check_writable(out)
+        for path in (out / "tables.md", out / "sweeps.png"):
+            if path.exists() and not any(out.glob("*.jsonl")):
+                raise FileExistsError(f"{path} belongs to no earlier benchmark. Move it, or name another --out.")
         run_experiment(runs, args.data.expanduser(), results)
     if not (rows := results.rows()):
         raise ValueError(f"{results.path} has no finished runs. Name another --out, or something to run.")

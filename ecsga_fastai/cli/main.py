@@ -18,8 +18,9 @@ import warnings
 from importlib import import_module
 from typing import Any
 
+from . import output
 from .arguments import make_parser
-from .output import check_output, free_folder, remove_earlier
+from ..core.shell import show
 
 # %% ../../nbs/cli/main.ipynb #eee85046
 def _audit(args: argparse.Namespace) -> dict[str, Any]:
@@ -40,28 +41,28 @@ def _audit(args: argparse.Namespace) -> dict[str, Any]:
     columns = Columns(groups=tuple(args.group), types=tuple(args.type), **several, **one)
     data = read_user_data(args.data.expanduser(), columns)
     for note in data.notes + [f"Skipped {item}: {reason}" for item, reason in data.skipped[:10]]:
-        print(note)
+        show(note)
     print(f"Found {len(data.labels):,} items of {len(data.classes)} {'classes' if data.present is None else 'labels'}.")
     from ecsga_fastai.cli import audit, predictions
 
     n_told, summary = len(data.notes), (predictions if given else audit).run(args, data)
     for note in data.notes[n_told:]:
-        print(note)
+        show(note)
     return summary
 
 
 def _run(args: argparse.Namespace) -> dict[str, Any]:
-    args.out = (args.out or free_folder("ecsga-demo")).expanduser()
-    check_output(args.out, args.overwrite)
+    args.out = (args.out or output.free_folder("ecsga-demo")).expanduser()
     if args.command == "demo":
-        from ecsga_fastai.cli import demo
-
-        summary, inputs = demo.run(args), []
-    else:
-        summary, inputs = _audit(args), [args.data.expanduser()]
-    for path in remove_earlier(args.out, [*summary["files"], *inputs]):
-        print(f"Removed {path}, which an earlier run wrote.")
-    return summary
+        with output.results_in(args.out, [output.PICTURE, output.REPORT], args.overwrite):
+            return import_module("ecsga_fastai.cli.demo").run(args)
+    source, names = args.data.expanduser(), [output.REPORT, output.SHEET, output.SCORES, output.SKIPPED]
+    if args.command == "train":
+        names += [output.MODEL, output.PREDICTIONS] if source.is_dir() else [output.MODEL]
+    elif args.predictions:
+        names.append(output.WEIGHTS)
+    with output.results_in(args.out, names, args.overwrite, source):
+        return _audit(args)
 
 
 def _paragraph(text: str, first: str = "") -> str:
@@ -144,14 +145,13 @@ def main(argv: list[str] | None = None) -> int:
             warnings.filterwarnings(
                 "ignore", module=r"(torch|fastai|fastcore|fastprogress|PIL|openpyxl|timm|pydicom|pandas)\b"
             )
-            warnings.showwarning = lambda message, *_, **__: print("Note:", _in_our_words(message))
+            warnings.showwarning = lambda message, *_, **__: show(f"Note: {_in_our_words(message)}")
             text, status = _output(args)
+        show(text)
     except (ValueError, OSError) as error:
-        print("ecsga:", _in_our_words(error), file=sys.stderr)
+        show(f"ecsga: {_in_our_words(error)}", sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("ecsga: stopped.", file=sys.stderr)
         return 130
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, errors="replace").decode(encoding))
     return status

@@ -15,7 +15,9 @@ from typing import Any
 import pandas as pd
 from fastai.learner import Learner, load_learner
 
-from ..core.files import write_atomically
+from .output import PREDICTIONS, has_signature
+from ..core.files import check_replaceable, check_writable, write_atomically
+from ..core.shell import show
 from ..defaults.mending import predicted
 from ..readers.cells import Numbers
 from ..readers.columns import clear_decimal, is_missing, number_readings
@@ -103,7 +105,8 @@ def _items(
         raise ValueError(f"The model reads {kind}s. Give it a table{flag[kind]}.")
     table = read_table(path, columns[0], args.encoding, columns if kind != "table" else ())
     rows = _rows(table, learn.dls.procs.fs[0], args.dates) if kind == "table" else table.cells
-    print(*table.notes, sep="\n", end="\n" * bool(table.notes))
+    for note in table.notes:
+        show(note)
     if kind == "table":
         return rows, pd.Series(None, rows.index, object)
     cells = rows[list(map(table.column, columns))]
@@ -120,8 +123,16 @@ def run(args: Namespace) -> str:
     inputs = [path for path in (args.data.expanduser(), model, model / "model.pkl") if path.exists()]
     if out.exists() and any(map(out.samefile, inputs)):
         raise FileExistsError(f"{out} exists, and is an input. Name another --out.")
-    if out.exists() and not args.overwrite:
-        raise FileExistsError(f"{out} exists. Name another --out, or pass --overwrite.")
+    if out.exists():
+        if not (has_signature(out, PREDICTIONS) or (out.is_file() and out.stat().st_size == 0)):
+            raise FileExistsError(
+                f"{out} exists, and is no file of predictions as ecsga writes them, so even --overwrite does not "
+                "replace it. Name another --out."
+            )
+        if not args.overwrite:
+            raise FileExistsError(f"{out} exists. Name another --out, or pass --overwrite.")
+        check_replaceable(out)
+    check_writable(out.parent)
     learn, kind, columns = _loaded(model)
     items, faults = _items(args, learn, kind, columns)
     if (usable := items[faults.isna()]).empty:

@@ -9,6 +9,7 @@ __all__ = ['VERSION', 'DEFAULT_GB', 'Rows', 'cache_file', 'size_limit', 'clear_c
 import hashlib
 import math
 import os
+import re
 import sqlite3
 import time
 import warnings
@@ -44,7 +45,8 @@ def size_limit() -> float:
 
 def clear_cache() -> int:
     "Delete all stored features, and return how many bytes that frees."
-    files = list(cache_folder().glob("features-*.sqlite*"))
+    ours = re.compile(r"features-\d+\.sqlite(-journal|-wal|-shm)?")  # The user may have named a folder with other files
+    files = [file for file in cache_folder().glob("features-*") if ours.fullmatch(file.name)]
     freed = sum(file.stat().st_size for file in files)
     for file in files:
         file.unlink(missing_ok=True)

@@ -19,7 +19,7 @@ from urllib.request import urlopen
 
 import pandas as pd
 
-from ..core.files import cache_folder
+from ..core.files import cache_folder, check_writable
 from .public import extract, unpacked
 
 # %% ../../nbs/data/downloads.ipynb #6256463b
@@ -60,6 +60,7 @@ def tutorial_data(name: str, download: bool = True) -> Path:
     missing = f"{name} is not in the folder that ECSGA_DATA names"
     if not download:
         raise FileNotFoundError(f"{missing}. CONTRIBUTING.md says which data goes where.")
+    check_writable(home)
     home.mkdir(parents=True, exist_ok=True)
     try:
         with TemporaryDirectory(dir=home) as draft:

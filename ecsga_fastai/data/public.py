@@ -17,7 +17,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 
-from ..core.files import cache_folder
+from ..core.files import cache_folder, check_writable
 
 # %% ../../nbs/data/public.ipynb #21dfaa66
 def require(path: Path) -> Path:
@@ -78,6 +78,7 @@ def unpacked(data_dir: Path, name: str) -> Path:
         return data_dir / name
     home = cache_folder() / f"{name}-{archive.stat().st_size}"
     if not home.exists():
+        check_writable(home.parent)
         home.parent.mkdir(parents=True, exist_ok=True)
         with TemporaryDirectory(dir=home.parent) as draft, tarfile.open(archive) as tar:
             extract(tar, Path(draft, "all"))

@@ -62,5 +62,11 @@ class _Pickler(cloudpickle.Pickler):
 def exported(learn: Learner) -> bytes:
     "What `learn.export` writes, with our classes as source text."
     with TemporaryDirectory() as scratch:
-        learn.export(file := Path(scratch) / "model.pkl", SimpleNamespace(Pickler=_Pickler, __name__="cloudpickle"))
+        try:
+            learn.export(file := Path(scratch, "model.pkl"), SimpleNamespace(Pickler=_Pickler, __name__="cloudpickle"))
+        except RuntimeError as error:  # How torch reports a write that failed
+            raise OSError(
+                f"The model could not be written to the temporary folder {Path(scratch).parent} ({error}). If that is "
+                "full, make room, or name another in TMPDIR."
+            ) from error
         return file.read_bytes()

@@ -6,12 +6,12 @@
 __all__ = ['Reader', 'MIN_READABLE', 'is_missing', 'number_readings', 'clear_decimal', 'type_flag', 'Spelling', 'read_columns']
 
 # %% ../../nbs/readers/columns.ipynb #05dfce3a
-import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from ..core.shell import command_line, option
 from .cells import MISSING, Categories, Numbers, read_numbers, split_units
 from .dates import Dates, choose_dates, looks_like_date
 from .digits import find_sentinels, is_date_name, is_identifier, time_unit, why_codes
@@ -89,7 +89,7 @@ def _dates(name: str, cells: pd.Series, order: str | None, is_known: bool, notes
 
 def type_flag(name: str, kind: str) -> str:
     "The flag that declares a column's type."
-    return f'--type "{name}={kind}"' if re.search(r"[^\w.-]", name) else f"--type {name}={kind}"
+    return command_line(option("--type", f"{name}={kind}"))
 
 # %% ../../nbs/readers/columns.ipynb #62190912
 @dataclass(frozen=True)

@@ -54,7 +54,9 @@ def _role(name: str) -> tuple[str | None, str]:
 
 
 def _folders(folder: Path) -> list[Path]:
-    return [entry for entry in _entries(folder) if entry.is_dir()]
+    "The subfolders, but not one that this run has just made for its results."
+    inner = [entry for entry in _entries(folder) if entry.is_dir()]
+    return [each for each in inner if not os.path.exists(each / ".ecsga.draft") or _entries(each)]
 
 
 def _unwrapped(folder: Path) -> Path:
