@@ -4,9 +4,11 @@ import io
 import multiprocessing
 import pickletools
 import re
+import warnings
 import zipfile
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,11 +20,16 @@ from helpers import ROOT, write_images
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from PIL import Image
+from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.linear_model import LogisticRegression
+from sklearn.pipeline import make_pipeline
 
 from ecsga_fastai import bar_photos
 from ecsga_fastai.batches.loaders import serve
+from ecsga_fastai.cli.main import main
 from ecsga_fastai.defaults.export import exported
 from ecsga_fastai.defaults.learners import Choices, make_setup
+from ecsga_fastai.networks.masks import Evened, Mask, Tokenless
 from ecsga_fastai.readers.userdata import Columns, read_user_data
 
 
@@ -215,3 +222,44 @@ def test_classes_that_pandas_would_read_alike_stay_apart():
     pd.DataFrame({"a": np.linspace(0, 1, 40), "y": ["NA", "None", "EU", "US"] * 10}).to_csv("t.csv", index=False)
     expected, learn, _ = trained("t.csv", label="y")
     assert list(learn.dls.vocab) == ["EU", "NA", "None", "US"] and expected.shape == (40, 4)
+
+
+def test_new_rows_are_read_as_in_training_or_the_column_is_named(capsys):
+    rate = np.random.default_rng(0).integers(1, 100, 60)
+    table = pd.DataFrame({"rate": rate / 100, "share": [f"{n}%" for n in rate[::-1]], "y": rate > 50})
+    table.to_csv("t.csv", index=False)
+    expected, learn, _ = trained("t.csv", label="y")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        assert torch.allclose(predictions(learn, table.assign(rate=[f"{n}%" for n in rate])), expected, atol=1e-5)
+    with pytest.warns(UserWarning, match="'rate', 60 unknown cells"):
+        assert torch.equal(*(predictions(learn, table.assign(rate=gap)) for gap in (-9999, np.nan)))
+    for name, values in {"share": rate / 100, "rate": rate}.items():
+        with pytest.warns(UserWarning, match=f"'{name}' is read as numbers of about"):
+            predictions(learn, table.assign(**{name: values}))
+
+    table.assign(rate=["-9999", *(f"{n} %" for n in rate[1:])], share=rate[::-1]).to_csv("new.csv", index=False)
+    assert main(["predict", "model.pkl", "new.csv"]) == 0 and "'rate', 1 unknown" in capsys.readouterr().err
+    assert np.allclose(pd.read_csv("predictions.csv").filter(like="p_")[1:], expected[1:].detach(), atol=1e-3)
+
+
+def test_the_text_model_is_as_good_as_a_logistic_regression_and_needs_no_embedding_bag(monkeypatch):
+    rng, y = np.random.default_rng(0), np.arange(700) % 10
+    texts = [" ".join(f"w{n}" for n in rng.permutation([*rng.zipf(1.3, 20) + 10, label])) for label in y]
+    pd.DataFrame({"t": texts, "y": y})[:400].to_csv("t.csv", index=False)
+    monkeypatch.delattr(torch, "embedding_bag")  # Apple's GPUs lack it before torch 2.10
+    assert main(["train", "t.csv", "--label", "y", "--text", "t", "--use", "plain", "--out", "out"]) == 0
+    rival = make_pipeline(TfidfVectorizer(binary=True, min_df=2, ngram_range=(1, 2)), LogisticRegression(C=25))
+    right = predictions(load_learner("out/model.pkl"), texts[400:]).argmax(1).numpy() == y[400:]
+    assert right.mean() > rival.fit(texts[:400], y[:400]).score(texts[400:], y[400:]) - 0.03
+
+
+@pytest.mark.parametrize("change", [None, Evened(["colour"], []), Tokenless({3}, set(), set(), set(), 1, 4)])
+def test_a_mask_is_pickled_with_no_bytecode_and_without_this_package_even_a_second_time(change):
+    mask = loaded = Mask({}, [(0, 1)], change)
+    x = torch.rand(2, 3, 8, 8) if isinstance(change, Evened) else torch.tensor([[2, 3, 4]])
+    for _ in range(2):
+        data = cloudpickle.dumps(loaded)
+        names = {str(name) for _, name, _ in pickletools.genops(data)}
+        assert not [name for name in names if name.startswith(("CodeType", "cloudpickle", "ecsga"))]
+        assert torch.equal((loaded := cloudpickle.loads(data))(None, (x,))[0], mask(None, (x,))[0])

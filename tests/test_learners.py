@@ -194,6 +194,19 @@ def test_nothing_sparse_is_sent_to_the_device(n_classes, monkeypatch):
     assert not torch.equal(weights_of(learn.model), before)
 
 
+def test_the_random_state_of_every_gpu_is_kept(monkeypatch):
+    states = {0: "first", 1: "second"}
+    for module in (torch.cuda, torch.cuda.random):
+        monkeypatch.setattr(module, "device_count", lambda: 2)
+        monkeypatch.setattr(module, "get_rng_state", lambda device=0: states[device])
+        monkeypatch.setattr(module, "set_rng_state", lambda state, device=0: states.update({device: state}))
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    with kept_rng():
+        states.update({0: "drawn from", 1: "drawn from"})
+    assert states == {0: "first", 1: "second"}
+
+
 def test_the_random_state_of_mps_is_kept(monkeypatch):
     state = ["before"]
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)

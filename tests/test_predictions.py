@@ -111,7 +111,7 @@ def test_predictions_on_training_items_get_a_warning():
     [
         ("softmax", lambda t: {"pred_probs": np.log(t[["p_ill", "p_well"]].to_numpy())}),
         ("softmax", lambda t: {"pred_probs": t["p_well"].mask(t.index == 100)}),
-        ("not class names", lambda t: {"pred_probs": t["y"]}),
+        ("written as the labels are", lambda t: {"pred_probs": t["site"]}),
         ("99 entries for 100", lambda t: {"pred_probs": t["p_well"].to_numpy()[1:]}),
         ("3 columns", lambda t: {"pred_probs": np.full((100, 3), 1 / 3)}),
         ("in `classes`", lambda t: {"labels": 1 + np.arange(100) % 2, "pred_probs": np.full((100, 3), 1 / 3)}),
@@ -121,7 +121,8 @@ def test_predictions_on_training_items_get_a_warning():
         ("nothing to search", lambda t: {"metadata": None, "features": sparse.eye(100).tocsr()}),
         ("two columns called 'site'", lambda t: {"metadata": t[["site", "site"]]}),
         ("differ in their column 'site'", lambda t: {"features": t[["noise"]].set_axis(["site"], axis=1)}),
-        ("'tags' holds lists", lambda t: {"metadata": {"tags": [[1, 2]] * 100}}),
+        ("'tags' holds lists", lambda t: {"metadata": {"tags": np.arange(300).reshape(100, 3).tolist()}}),
+        ("labels are lists", lambda t: {"labels": [["ill", "old"], ["well"]] * 50}),
         ("not the name 'site'", lambda t: {"texts": "site"}),
         ("path of each", lambda t: {"pictures": np.zeros((100, 8, 8))}),
     ],
@@ -264,7 +265,7 @@ def test_dates_and_fractions_that_were_left_as_text_are_searched(spell):
 def test_swapped_columns_and_reordered_rows_get_a_warning():
     table = held_out()[0].rename(lambda row: row - 100)
     with pytest.warns(UserWarning, match="worse than guessing"):
-        audit_predictions(table["y"], table["p_ill"], metadata=table[["site"]])
+        audit_predictions(table["y"], table["p_ill"].to_numpy(), metadata=table[["site"]])
     with pytest.warns(UserWarning, match="`pred_probs` is numbered from 0"):
         audit_predictions(table["y"], pd.Series(table["p_well"].to_numpy()), metadata=table[["site"]])
 

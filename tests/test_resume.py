@@ -5,7 +5,7 @@ import sys
 
 import pytest
 import torch
-from fastai.callback.all import Callback, EarlyStoppingCallback, GradientAccumulation
+from fastai.callback.all import Callback, EarlyStoppingCallback, GradientAccumulation, ProgressCallback
 from fastai.optimizer import Adam, ranger
 from fastai.torch_core import set_seed
 from helpers import ROOT, Interrupt, learner, net, shortcut_data, tabular_case, torch_case, vision_case
@@ -84,3 +84,13 @@ def test_ctrl_c_keeps_the_finished_epochs():
     set_seed(1)
     learner(X, Y, short := PeerPickingCallback()).fit(2)
     assert torch.equal(stopped.scores.values, short.scores.values)
+
+
+def test_a_run_resumes_with_the_progress_bar_on():
+    def scores(*cbs):
+        set_seed(1)
+        learn = learner(X, Y, peers := PeerPickingCallback(checkpoint="run.pt"), *cbs)
+        learn.remove_cb(ProgressCallback).add_cb(ProgressCallback()).fit(2)
+        return peers.scores.values
+
+    assert torch.equal(scores(), scores(StopAfter(0)))

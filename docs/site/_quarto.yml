@@ -34,6 +34,7 @@ website:
         contents:
           - docs/debias.md
           - docs/cli.md
+          - docs/inputs.md
           - docs/method.md
           - docs/workflows.md
           - docs/scores.md

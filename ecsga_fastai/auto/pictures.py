@@ -22,7 +22,7 @@ from ..cues.cue import Clues, Cue
 from ..cues.marks import mark_cue
 from ..cues.naming import strongest
 from ..cues.pictures import PROPERTIES, fact_cues, factor_cues, property_cues
-from ..views.concepts import SIDE, Describer
+from ..views.concepts import Describer, picture_side
 from ..views.pictures import PICTURE_VIEWS
 
 KINDS = ("property", "file", "mark", "factor", "concept")  # What the keys of these cues start with
@@ -58,7 +58,7 @@ class Pictures:
         order = np.random.default_rng(0).permutation(len(labels))
         sample = order[pd.Series(order).groupby(labels[order]).cumcount().argsort(kind="stable")][:N_DESCRIBED]
         pictures, phrases = (
-            reading.pictures(sample, SIDE),
+            reading.pictures(sample, picture_side()),
             [each for family in self.families for each in family.phrases],
         )
         logits = reading.ranks.first(self._describer.logits(pictures, phrases))

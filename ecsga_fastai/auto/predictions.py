@@ -15,12 +15,11 @@ import numpy as np
 import pandas as pd
 import torch
 from fastai.learner import Learner
-from scipy import sparse
 from torch import Tensor
 
-from .decision import GIVES_AWAY, RULES
+from .decision import GIVES_AWAY
 from .explain import listed, removal_in_words
-from .given import in_order, items_of, origin_of, probabilities_of, repeated_answers, unwrapped
+from .given import read_given
 from .reading import Reading
 from .results import DebiasResult, Finding, Findings
 from .search import Search
@@ -65,12 +64,6 @@ def audited(sources: Sources, probs: Tensor, of_validation: bool = False, notes:
             stacklevel=3,
         )
     search = Search(sources, GivenStandIn(plain, reading.cohort))
-    if search.judge.model.z < -RULES.min_z:
-        warnings.warn(
-            f"The predictions are far worse than guessing. Are their columns really those of {reading.names[:10]}, in "
-            "that order? If not, name them after their classes.",
-            stacklevel=3,
-        )
     found = search.named([]) if sources.wanted else search.everywhere()
     found = replace(found, contents=reading.contents, of_validation=of_validation, notes=(*found.notes, *notes))
     advice, command = how_to_mend(found, 0) if found.ranked else ("", "")
@@ -87,7 +80,7 @@ def _of_learner(learn: Learner, **given: Any) -> tuple[Sources, Tensor]:
 
 def audit_predictions(
     labels: Any,  # Each item's class; or a trained `Learner`, whose validation set is then read
-    pred_probs: Any = None,  # (items, classes), from a model that did not train on the item
+    pred_probs: Any = None,  # (items, classes), or predicted classes, from a model that did not train on the item
     *,
     metadata: Any = None,  # Columns that are no input of the model: a DataFrame, a Series or a dictionary
     texts: Any = None,  # The texts that the model read; a DataFrame if an item has several
@@ -99,45 +92,19 @@ def audit_predictions(
     classes: Any = None,  # The class of each column of `pred_probs`; by default its column names, or the sorted labels
 ) -> DebiasResult:
     "Find and name the shortcuts of any model, from its held-out predictions."
-    several = isinstance(against, list | tuple) and any(not np.isscalar(each) for each in against)
-    wanted = [each.view if isinstance(each, Finding) else each for each in (against if several else [against])]
-    plain = against is None or (isinstance(against, list | tuple) and not several)  # Names, or one value an item
-    given = {"wanted": against if plain else wanted, "concepts": concepts}
+    several = isinstance(against, list | tuple) and not all(map(pd.api.types.is_scalar, against))
+    parts = against if several else [] if against is None else [against]
+    wanted = [each.view if isinstance(each, Finding) else each for each in parts]
+    is_flat = isinstance(against, list | tuple) and not several  # Names, or one value an item
     with kept_rng():
         if isinstance(labels, Learner):
             if any(each is not None for each in (pred_probs, texts, pictures, features, classes)):
                 raise ValueError("A learner brings its own items and predictions. Pass only `metadata` and `groups`.")
-            return audited(*_of_learner(labels, metadata=metadata, groups=groups, **given), of_validation=True)
-        if getattr(labels, "shape", ())[1:] == (1,):
-            labels = labels.iloc[:, 0] if isinstance(labels, pd.DataFrame) else labels[:, 0]
-        if pred_probs is None or np.ndim(unwrapped(labels)) != 1:
-            raise ValueError("Pass one label an item and `pred_probs`, or a trained learner.")
-        index = labels.index if isinstance(labels, pd.Series) else None
-        labels = pd.Series(unwrapped(labels))
-        parts = {"metadata": metadata, "groups": groups}
-        parts |= {"pred_probs": pred_probs, "texts": texts, "pictures": pictures, "features": features}
-        parts = {
-            name: each if name == "groups" and isinstance(each, str) else in_order(each, index, len(labels), name)
-            for name, each in parts.items()
-        }
-        probs, named = probabilities_of(parts["pred_probs"], len(labels)), getattr(pred_probs, "columns", [])
-        items = items_of(labels, probs.shape[1], named if classes is None and labels.isin(named).all() else classes)
-        table = pd.DataFrame(parts["metadata"], None if metadata is not None else range(len(labels))).rename(
-            columns=str
-        )
-        table = table.set_axis(pd.RangeIndex(len(labels)) if items.keys is None else items.keys)
-        answers = repeated_answers(table, probs) if against is None else []
-        beside = [name for name in table if name not in (*answers, *[groups] * isinstance(groups, str))]
-        dense = None if sparse.issparse(features) else features
-        if not beside and all(each is None for each in (texts, pictures, dense, against)):
-            raise ValueError("There is nothing to search. Pass `metadata`, `texts`, `pictures` or dense `features`.")
-        for n, part in enumerate(wanted):
-            if isinstance(part, pd.Series | pd.DataFrame):
-                wanted[n] = in_order(part, index, len(labels), "against").set_axis(table.index)
-        origin = origin_of(items, table, parts["texts"], parts["pictures"], parts["features"])
-        together = parts["groups"] if groups is None or isinstance(groups, str) else np.asarray(parts["groups"])
-        sources = Sources(
-            Reading(origin, probs.shape[1], together), metadata=table[beside] if beside else None, **given
-        )
-        note = f"These columns repeat the predictions, and were not searched: {listed(list(map(repr, answers)))}."
-        return audited(sources, torch.from_numpy(probs), notes=[note] * bool(answers))
+            options = {"wanted": against if is_flat else wanted or None, "concepts": concepts}
+            return audited(*_of_learner(labels, metadata=metadata, groups=groups, **options), of_validation=True)
+        searched = {"metadata": metadata, "texts": texts, "pictures": pictures, "features": features}
+        given = read_given(labels, pred_probs, classes, wanted, groups, **searched)
+        reading = Reading(given.origin, given.probs.shape[1], given.groups)
+        sources = Sources(reading, against if is_flat else given.against or None, given.metadata, concepts)
+        note = f"These columns repeat the predictions, and were not searched: {listed(list(map(repr, given.repeats)))}."
+        return audited(sources, torch.from_numpy(given.probs), notes=[note] if given.repeats else [])

@@ -89,7 +89,7 @@ class Reading:
         "The items at `rows`, to look at."
         if (paths := self.contents.paths) is None:
             raise ValueError("Concepts are sought in pictures, and these items are none.")
-        return [ImageOps.fit(open_upright(paths[i], size, self.contents.span), (size, size)) for i in rows]
+        return [ImageOps.cover(open_upright(paths[i], size, self.contents.span), (size, size)) for i in rows]
 
     def values(self, given: Any, argument: str) -> list[tuple[Any, pd.Series]]:
         "The name and the values of each attribute that the user gave."

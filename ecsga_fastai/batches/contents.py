@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 from fastai.data.core import Datasets, TfmdLists
 from PIL import Image
-from torch import Tensor
 from torch.utils.data import Subset
 
 from .identity import is_tabular, raw_inputs
 from ..core.items import Contents, Items
+from ..core.tables import check_one_order, plain, row_labels, with_tag_columns, without_row_labels
 from ..runs.state import kept_rng
 from ..tensors import TensorSet
 
@@ -110,26 +110,24 @@ def _by_index(frame: pd.DataFrame, items: Items, contents: Contents, argument: s
     return frame.iloc[rows]
 
 
-def item_values(given: Any, items: Items, contents: Contents, argument: str) -> pd.DataFrame:
-    "One row for each item and one column an attribute, from a column's name or from values."
+def _in_order(given: Any, items: Items, contents: Contents, argument: str) -> pd.DataFrame:
     if isinstance(given, str):
         if contents.table is None or given not in contents.table:
             known = "they come from no table" if contents.table is None else f"they have {list(contents.table)[:20]}"
             raise ValueError(
                 f"The training items have no column {given!r}; {known}. Pass `{argument}` one value an item."
             )
-        return contents.table[[given]].reset_index(drop=True)
-    if isinstance(given, Mapping) and given and all(np.ndim(part) == 1 for part in given.values()):
-        parts = {name: item_values(part, items, contents, argument).iloc[:, 0] for name, part in given.items()}
-        return pd.DataFrame(parts)
-    if isinstance(given, Mapping | pd.Series | pd.DataFrame):
-        frame = _by_index(
-            given if isinstance(given, pd.DataFrame) else pd.Series(given).to_frame(), items, contents, argument
-        )
-    elif not hasattr(given, "__len__"):
+        return contents.table[[given]]
+    if isinstance(given, Mapping) and given and not any(map(pd.api.types.is_scalar, given.values())):
+        columns = {name: pd.Series(part).array if isinstance(part, list) else part for name, part in given.items()}
+        parts = {name: _in_order(part, items, contents, argument) for name, part in columns.items()}
+        check_one_order([(f"{argument}[{name!r}]", part) for name, part in parts.items()])
+        return pd.DataFrame({name: part.iloc[:, 0].reset_index(drop=True) for name, part in parts.items()})
+    given = plain(pd.Series(given) if isinstance(given, Mapping) else given)
+    if not hasattr(given, "__len__"):
         raise TypeError(f"`{argument}` takes a name or one value an item, not {given!r}.")
-    else:
-        frame = pd.DataFrame(given.cpu().numpy() if isinstance(given, Tensor) else given)
+    frame, is_labelled = pd.DataFrame(given), row_labels(given) is not None
+    frame = _by_index(frame, items, contents, argument) if is_labelled else without_row_labels(frame)
     if len(frame) != len(items) or frame.columns.empty:
         raise ValueError(
             f"`{argument}` has {len(frame):,} values for {len(items):,} training items. Give one for each item of "
@@ -139,4 +137,10 @@ def item_values(given: Any, items: Items, contents: Contents, argument: str) -> 
         raise ValueError(
             f"`{argument}` has two columns called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
         )
-    return frame.reset_index(drop=True)
+    return frame
+
+
+def item_values(given: Any, items: Items, contents: Contents, argument: str) -> pd.DataFrame:
+    "One row for each item and one column an attribute, from a column's name or from values."
+    table = plain(_in_order(given, items, contents, argument).reset_index(drop=True))
+    return table if argument == "groups" else with_tag_columns(table)

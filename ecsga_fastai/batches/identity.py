@@ -19,6 +19,7 @@ from torch import Tensor
 from torch.utils.data import Subset, TensorDataset
 
 from .loaders import clean_batches
+from ..core.checks import check_not_measured
 from ..core.items import UNKNOWN, Items, check_cells
 from ..runs.state import kept_rng
 from ..tensors import TensorSet
@@ -215,4 +216,6 @@ def read_items(dl: Any, dls: Any = None) -> Items:
         labels, vocab = read_labels(dl, getattr(dl if dls is None else dls, "n_inp", -1)), _vocab(dl.dataset)
         if vocab is not None and (len(vocab) != labels.shape[1] if labels.ndim > 1 else len(vocab) <= labels.max()):
             vocab = None
+        if vocab is not None and labels.ndim == 1:
+            check_not_measured(pd.Series(vocab), "If they are classes, give them names that are no numbers.")
         return Items(labels, vocab=vocab, **_identify(dl.dataset))

@@ -23,7 +23,7 @@ from .ensemble import Ensemble
 from ..core.checks import check_count, check_range
 from ..core.scores import BiasScores
 from ..networks.copies import Twin
-from ..runs.resume import Resumer
+from ..runs.resume import Resumer, skip_phase
 from ..runs.state import bare_model
 
 # %% ../../nbs/callback/peers.ipynb #a41350bd
@@ -116,7 +116,7 @@ class PeerPickingCallback(ReweightCallback):
         self._say = self.class_balance.where(uneven, 1) if self.balance and uneven.any() else None
         self._replaying = bool(self._resumer and self._resumer.covers(self.epochs_done))
         if self._replaying:
-            raise CancelTrainException
+            skip_phase(self.learn, CancelTrainException)
 
     def before_batch(self) -> None:
         if self.is_active and self.twin:
@@ -179,7 +179,7 @@ class PeerPickingCallback(ReweightCallback):
 
     def before_validate(self) -> None:
         if self._replaying:
-            raise CancelValidException
+            skip_phase(self.learn, CancelValidException)
 
     def after_epoch(self) -> None:
         super().after_epoch()

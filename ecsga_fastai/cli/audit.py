@@ -33,7 +33,7 @@ from ..networks.copies import clone_learner
 from ..readers.userdata import UserData
 from ..report.interpret import BiasInterpretation
 from ..report.page import Comparison, Extras, render_report, shown_scores
-from ..report.sheet import safe_csv
+from ..report.sheet import safe_csv, with_columns
 from ..views.concepts import MEGABYTES, check_installed
 
 # %% ../../nbs/cli/audit.ipynb #611ac3cd
@@ -97,7 +97,7 @@ def next_step(args: Namespace, result: DebiasResult) -> tuple[str, str]:
 def _sheet(result: DebiasResult, data: UserData) -> bytes:
     table = result.scores.to_df().astype({"score": float}).round({"score": 6})
     rows = slice(None) if data.present is None else (data.present != UNKNOWN).to_numpy().nonzero()[0]
-    return safe_csv(table.join(data.others.iloc[rows].reset_index(drop=True), rsuffix=" (yours)"))
+    return safe_csv(with_columns(table, data.others.iloc[rows].reset_index(drop=True)))
 
 
 def _train(args: Namespace, first: Setup, choices: Choices, job: Job) -> tuple[DebiasResult, list[Comparison], dict]:

@@ -68,7 +68,7 @@ def _rows(table: Table, read: Any, dates: str | None) -> pd.DataFrame:
         reader, given = read.readers[name], table.cells[column]
         if column in amounts:
             mark = "." if table.types.get(column) in ("number", "numeral") else decimal or reader.decimal
-            reader = Numbers(mark, reader.unit)
+            reader = replace(reader, decimal=mark)
         elif hasattr(reader, "order"):
             reader = replace(
                 reader, order=dates or later_order(column, given.drop_duplicates(), reader.order, table.notes)
@@ -76,11 +76,12 @@ def _rows(table: Table, read: Any, dates: str | None) -> pd.DataFrame:
         values, filled = reader(given), ~is_missing(given).astype(bool)
         lost = given[filled & (~values.isin(read.known[name]) if name in read.known else values.isna())]
         example = f"such as {lost.iloc[0]!r} in row {lost.index[0]}" if len(lost) else ""
-        if column in amounts and len(lost) > max(filled.sum() / 2, 1):
+        n_unreadable = Numbers(reader.decimal, reader.unit)(lost).isna().sum() if column in amounts else 0
+        if n_unreadable > max(filled.sum() / 2, 1):
             raise ValueError(f"Most cells of column {column!r} cannot be read, {example}. Write them as in training.")
         if len(lost):
             table.notes.append(f"In column {column!r}, {len(lost):,} unknown cells count as missing, {example}.")
-        cells[column] = given if name in read.known else values
+        cells[column] = given.drop(lost.index) if name in read.known else values
     return cells
 
 

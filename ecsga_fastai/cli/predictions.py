@@ -10,53 +10,36 @@ import re
 from argparse import Namespace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from fastai.torch_core import set_seed
 
+from ..auto.answers import read_answers
 from ..auto.predictions import audit_predictions, how_to_mend
 from ..auto.results import DebiasResult, Finding
 from . import output
 from .audit import written
+from ..readers.tables import Table
 from ..readers.userdata import UserData
 from ..report.page import Extras, interpretation_of
-from ..report.sheet import safe_csv
+from ..report.sheet import safe_csv, with_columns
 
-# %% ../../nbs/cli/predictions.ipynb #8895dda0
-def _classes_in(names: list[str], classes: list[str]) -> list[str | None]:
-    "The class that each name ends in. `p_B` and `probB` do so, and `prob` only if that gives each class a column."
-
-    def ending(name: str, start: str) -> str | None:
-        return max((c for c in classes if re.search(f"(?i){start}{re.escape(c)}$", name)), key=len, default=None)
-
-    loose = [ending(name, "") for name in names]
-    whole = [ending(name, r"(^|[\W_]|^(p|pr|prob|proba|probability|pred|score|class))") for name in names]
-    return loose if sorted(map(str, loose)) == classes else whole
-
-
-def probabilities_in(table: pd.DataFrame, classes: list[str], notes: list[str]) -> pd.DataFrame:
-    "Items by classes, from a column for each class, from one for either of two, or from one of predicted classes."
+# %% ../../nbs/cli/predictions.ipynb #a0fd904b
+def probabilities_in(table: pd.DataFrame, labels: pd.Series, notes: list[str]) -> pd.DataFrame:
+    "Items by classes, from the columns that `--predictions` names."
     if table.isna().any(axis=None):
         raise ValueError(f"Row {table.isna().any(axis=1).idxmax()} has no prediction. Leave such rows out.")
-    named = _classes_in(list(table), classes)
-    said = table.iloc[:, 0].astype(str).str.replace(r"\.0$", "", regex=True)
-    if table.shape[1] == 1 and said.isin(bare := [c.removesuffix(".0") for c in classes]).all():
-        return pd.DataFrame(np.equal.outer(said.to_numpy(object), np.array(bare, object)) * 1.0, table.index, classes)
-    numbers = table.apply(pd.to_numeric, errors="coerce").to_numpy(float)
-    if table.shape[1] == 1 and len(classes) == 2 and not np.isnan(numbers).any():
-        other, taken = classes[:: -1 if named[0] == classes[0] else 1]
-        notes.append(
-            f"Column {table.columns[0]!r} is taken for the probability of {taken!r}. If it is not, call it 'p_{other}'."
-        )
-        return pd.DataFrame(np.c_[1 - numbers, numbers], table.index, [other, taken])[classes]
-    if np.isnan(numbers).any() or sorted(filter(None, named)) != classes:
+    found = read_answers(table, labels)
+    first, *_, last = found.classes
+    if found.assumed and table.shape[1] == 1 and len(found.classes) == 2:
+        name = table.columns[0]
+        notes.append(f"Column {name!r} is taken for the probability of {last!r}. If it is not, call it 'p_{first}'.")
+    elif found.assumed:
         raise ValueError(
-            f"--predictions takes a column of predicted classes, or one of probabilities for each of {classes[:10]}. "
-            f"Their names must end in the class, such as 'p_{classes[0]}'."
+            "--predictions takes a column of predicted classes, written as the labels are, with or without one of the "
+            f"confidence in them; or one of probabilities for each of {found.classes[:10]}. The names of those must "
+            f"end in the class, such as 'p_{first}'."
         )
-    # The model may know a class that this file lacks.
-    probs = pd.DataFrame(numbers, table.index, [each or name for each, name in zip(named, table)])
-    return probs.sort_index(axis=1)
+    return pd.DataFrame(found.probs, table.index, list(map(str, found.classes))).sort_index(axis=1)
 
 
 def _weights(result: DebiasResult, data: UserData) -> pd.DataFrame:
@@ -65,17 +48,18 @@ def _weights(result: DebiasResult, data: UserData) -> pd.DataFrame:
     skipped = [int(item[4:]) for item, _ in data.skipped if re.fullmatch(r"row \d+", item)]
     table = pd.DataFrame(weights, data.labels.index).reindex(data.labels.index.union(skipped), fill_value=0.0)
     ids = data.others[list(data.ids) * (data.kind != "text")]
-    return pd.DataFrame({"item": table.index}, table.index).join(table).join(ids, rsuffix=" (yours)")
+    return with_columns(pd.DataFrame({"item": table.index}, table.index).join(table), ids)
 
 
 def run(args: Namespace, data: UserData) -> dict[str, Any]:
     "Audit the predictions, write the files, and return a summary."
     set_seed(args.seed)
     table = data.inputs if data.kind == "table" else data.metadata.loc[data.labels.index]
-    if unknown := [name for name in (*args.predictions, *args.feature) if name not in table]:
+    usable = Table(table, "")
+    if unknown := [name for name in (*args.predictions, *args.feature) if name not in usable]:
         raise ValueError(f"There is no usable column {unknown[0]!r}. There are {list(table)[:20]}.")
-    answers, features = (list(dict.fromkeys(names)) for names in (args.predictions, args.feature))
-    probs, together = probabilities_in(table[answers], data.classes, data.notes), list(data.columns.together)
+    answers, features = (list(dict.fromkeys(map(usable.column, names))) for names in (args.predictions, args.feature))
+    probs, together = probabilities_in(table[answers], data.labels, data.notes), list(data.columns.together)
     beside = table.drop(columns=[*answers, *features])
     if not args.feature and data.kind == "table":
         data.notes.append("No column is taken for an input of the model. Name any that it read with --feature.")

@@ -15,15 +15,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from .tables import check_one_order, in_one_order, plain
+
 # %% ../../nbs/core/groups.ipynb #f4a3af20
 def _array(values: Any) -> np.ndarray:
-    return values.detach().cpu().numpy() if isinstance(values, Tensor) else np.asarray(values)
+    return np.asarray(plain(values))
 
 
 def bias_columns(bias: Any) -> dict[str, np.ndarray]:
     "Each bias attribute by name."
-    if bias is None or isinstance(bias, Mapping | pd.DataFrame):
-        return {} if bias is None else {str(name): _array(bias[name]) for name in bias}
+    if (bias := plain(bias)) is None:
+        return {}
+    if isinstance(bias, Mapping | pd.DataFrame):
+        check_one_order([(f"bias[{name!r}]", bias[name]) for name in bias])
+        return {str(name): _array(bias[name]) for name in bias}
     bias = _array(bias)
     return {f"bias_{i}": column for i, column in enumerate(bias.T)} if bias.ndim == 2 else {"bias": bias}
 
@@ -50,6 +55,7 @@ def _comparable(preds: np.ndarray, labels: np.ndarray, n_columns: int | None) ->
 
 def _frame(preds: Any, labels: Any, bias: Any) -> pd.DataFrame:
     "One row a sample: `label`, each bias attribute, and `pred` last."
+    preds, bias = in_one_order(labels, {"preds": preds, "bias": bias}, or_by_position=True).values()
     preds, labels = _array(preds), _array(labels).reshape(-1)
     if n_columns := (preds.shape[1] if preds.ndim == 2 and preds.shape[1] > 1 else None):
         preds = preds.argmax(1)

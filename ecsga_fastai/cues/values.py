@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from ..core.probe import Matrix
+from ..core.tables import plain_column
 from .cue import Clues, largest_classes
 
 N_BINS = 5  # Ranges of an amount: as many as a table can show, and enough for a rise and a fall
@@ -25,7 +26,8 @@ def is_graded(values: pd.Series) -> bool:
 
 
 def typed(name: object, values: pd.Series) -> pd.Series:
-    "Dates and fractions that were left as text, as by `read_csv`, would each be a category of one item."
+    "A plain column. Dates and fractions that were left as text are read, or each would be a category of its own."
+    values = plain_column(values)
     if values.dtype.kind != "O" or isinstance(values.dtype, pd.CategoricalDtype):
         return values
     try:

@@ -9,6 +9,7 @@ __all__ = ['Read', 'Backbone', 'TfIdfLinear', 'Tokens', 'Fields', 'EachField', '
 import math
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -19,6 +20,8 @@ import torch.nn.functional as F
 from fastai.torch_core import TensorBase
 from fasttransform import InplaceTransform, Transform
 from torch import Tensor, nn
+
+from ..readers.cells import MISSING
 
 # %% ../../nbs/defaults/encoders.ipynb #19bf6f4f
 class Read(Transform):
@@ -86,14 +89,15 @@ class TfIdfLinear(nn.Module):
     def __init__(self, idf: Tensor, n_classes: int) -> None:
         super().__init__()
         self.register_buffer("idf", idf)
-        self.weights, self.bias = nn.EmbeddingBag(len(idf), n_classes, mode="sum"), nn.Parameter(torch.zeros(n_classes))
+        self.weights, self.bias = nn.Embedding(len(idf), n_classes), nn.Parameter(torch.zeros(n_classes))
         nn.init.zeros_(self.weights.weight)
 
     def forward(self, terms: Tensor) -> Tensor:
         terms = terms.as_subclass(Tensor)
-        there, shares = terms > 0, F.normalize(self.idf[terms], dim=1)
-        starts = there.sum(1).cumsum(0) - there.sum(1)
-        return 6 * self.weights(terms[there].long(), starts, shares[there]) + self.bias
+        (rows, places), shares = terms.nonzero().unbind(1), F.normalize(self.idf[terms], dim=1)
+        # `nn.EmbeddingBag` does the same, but Apple's GPUs lack it before torch 2.10.
+        votes = self.weights(terms[rows, places].long()) * shares[rows, places, None]
+        return 6 * votes.new_zeros(len(terms), len(self.bias)).index_add(0, rows, votes) + self.bias
 
 
 class Tokens:
@@ -163,6 +167,10 @@ def _folded(name: Any) -> str:
     return re.sub(r"[\s_-]+", " ", unicodedata.normalize("NFC", str(name)).strip()).casefold()
 
 
+def _sizes(values: pd.Series) -> pd.Series:
+    return values[values.abs() > 0].abs()
+
+
 class ReadRows(InplaceTransform):
     "Reads the rows of a table as the rows of `train` were read."
 
@@ -190,10 +198,29 @@ class ReadRows(InplaceTransform):
         }
         # Nothing was learnt about a column that never varied, so whatever it holds later must not matter.
         self.constant = {name for name, column in numbers.items() if column.nunique() < 2}
+        amounts = [name for name in numbers if hasattr(readers[name], "decimal") and name not in self.constant]
+        self.usual = {name: _sizes(numbers[name]).quantile([0.02, 0.98]).tolist() for name in amounts}
 
     def _read(self, name: str, cells: pd.Series) -> pd.Series:
         values = self.readers[name](cells)
         return (values - pd.Timestamp(2000, 1, 1)) / pd.Timedelta(days=1) if values.dtype.kind == "M" else values
+
+    def _warn_of_changes(self, name: str, cells: pd.Series, values: pd.Series) -> None:
+        "Name a column that has cells which cannot be read, or numbers in what may be another unit."
+        lost = cells[(values.isna() & cells.notna()).to_numpy()]
+        if len(lost := lost[~lost.astype(str).str.strip().str.lower().isin(MISSING)]):
+            example = f"such as {lost.tolist()[0]!r}"
+            warnings.warn(f"In column {name!r}, {len(lost):,} unknown cells count as missing, {example}.", stacklevel=1)
+        if name not in self.usual or (sizes := _sizes(values)).empty:
+            return
+        (low, high), size = self.usual[name], sizes.median()
+        slack = 1 if len(sizes) >= 20 else 10  # A few rows can be unusual by chance, and one can be next to 0
+        if size > high * slack or (size < low / slack and len(sizes) > 2):
+            warnings.warn(
+                f"Column {name!r} is read as numbers of about {size:.3g}, but in training nearly all had a size from "
+                f"{low:.3g} to {high:.3g}. Check its unit, such as per cent against fractions.",
+                stacklevel=1,
+            )
 
     def setup(self, items: Any = None, train_setup: bool = False) -> None:
         self(items)  # The later steps set themselves up on rows that have been read
@@ -205,8 +232,10 @@ class ReadRows(InplaceTransform):
             if (found := given.get(name, given.get(_folded(name), given.get(name.replace(" (2)", ".1"))))) is None:
                 raise ValueError(f"The model needs the column {name!r}, but there are only {list(rows)[:20]}.")
             values = self._read(name, rows[found])
+            values = values.where(values.isin(self.known[name]), np.nan) if name in self.known else values
+            self._warn_of_changes(name, rows[found], values)
             if name in self.known:
-                columns[name] = values.where(values.isin(self.known[name]), np.nan)
+                columns[name] = values
             else:
                 columns |= {self.gaps[name]: values.isna()} if name in self.gaps else {}
                 columns[name] = values.fillna(self.medians[name]) * (name not in self.constant) + 0.0

@@ -21,10 +21,9 @@ from fastai.learner import Learner
 
 from ..core import words
 from . import encoders
-from ..networks import masks
 from ..readers import cells, dates, pictures, scans
 
-TRAVELLERS = {module.__name__ for module in (encoders, cells, dates, pictures, scans, words, masks)}
+TRAVELLERS = {module.__name__ for module in (encoders, cells, dates, pictures, scans, words)}
 _OWN_IMPORT = re.compile(r"^from (?:ecsga_fastai)?\.[\w.]* import (\([^)]*\)|.*)", re.M)
 # Dataclasses look their module up while they are being made. Afterwards it is taken out of sight again.
 _LOAD = (

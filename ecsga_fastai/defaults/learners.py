@@ -82,6 +82,7 @@ def _fast(
     device: torch.device,
     lr: float = 3e-3,
     eps: float = 1e-8,
+    wd: float = 0.01,
     **known: Any,
 ) -> Learner:
     codes, classes = pd.factorize(data.labels, sort=True)
@@ -101,7 +102,7 @@ def _fast(
     bs = max(4, min(256, len(labels) // 20))  # About 20 batches an epoch or more
     targets, loss = (labels.float(), nn.BCEWithLogitsLoss()) if items.several else (labels, nn.CrossEntropyLoss())
     dls = loaders_of(TensorSet(*inputs, targets, origin=Origin(items, contents, **known)), None, bs, device)
-    learn = Learner(dls, model, loss, partial(fused_adam, eps=eps), lr=lr, wd=0.01, cbs=FitProgress("Training"))
+    learn = Learner(dls, model, loss, partial(fused_adam, eps=eps), lr=lr, wd=wd, cbs=FitProgress("Training"))
     return learn.remove_cbs([cb for cb in learn.cbs if cb.name in ("progress", "recorder")])
 
 
@@ -222,8 +223,11 @@ def _words(data: UserData, choices: Choices) -> Setup:
     def encode(part: UserData) -> tuple[UserData, Tensor]:
         return part, padded(list(map(read.bag, _items(_without(part, choices.removal)))))
 
-    # Adam would give a word that was seen twice as large a step as a common one. A large epsilon holds it back.
-    fast = _fast(data, [padded(bags)], model, choices.device, lr=1e-2, eps=1e-3, terms=(read, bags))
+    # Adam would give a word that was seen twice as large a step as a common one, and learn the texts by heart. With so
+    # large an epsilon it takes the steps of SGD, and ends near the logistic regression whose accuracy the audit gives.
+    eps = 0.3 if data.present is None else 0.3 / n_classes  # The loss of several labels is their mean
+    steps = {"lr": 2.0, "eps": eps, "wd": min(0.01, 3 / len(bags))}
+    fast = _fast(data, [padded(bags)], model, choices.device, **steps, terms=(read, bags))
     return Setup(data, fast, lambda: _whole_of_texts(data, model, read, choices.removal), encode)
 
 

@@ -5,16 +5,33 @@
 # %% auto #0
 __all__ = ['pixels_in', 'Evened', 'Tokenless', 'Mask', 'masks_of']
 
-# %% ../../nbs/networks/masks.ipynb #6b6b35db
+# %% ../../nbs/networks/masks.ipynb #da2ca3b0
+import inspect
 import sys
 from collections.abc import Mapping, Sequence
+from functools import cache
 from typing import Any
 
-import cloudpickle
 import torch
 from torch import Tensor, nn
 
-cloudpickle.register_pickle_by_value(sys.modules[__name__])
+# %% ../../nbs/networks/masks.ipynb #59bc24c6
+_MAKE = (
+    "(lambda names: exec(source, names) or object.__new__(names[kind]))"
+    "({'__name__': 'exported_masks', '_SOURCE': source})"
+)
+
+
+@cache
+def _source() -> str:
+    return globals().get("_SOURCE") or inspect.getsource(sys.modules[__name__])
+
+
+class _Portable:
+    "Pickled as its fields and the source text of its class."
+
+    def __reduce__(self) -> Any:
+        return eval, (_MAKE, {"source": _source(), "kind": type(self).__name__}), vars(self)
 
 # %% ../../nbs/networks/masks.ipynb #f80efe7c
 def pixels_in(inputs: Any) -> Tensor | None:
@@ -25,7 +42,7 @@ def pixels_in(inputs: Any) -> Tensor | None:
     return next((found for part in parts if (found := pixels_in(part)) is not None), None)
 
 
-class Evened(nn.Module):
+class Evened(_Portable, nn.Module):
     "Pictures with their `boxes` blank and some properties made the same, around the grey level `middle`."
 
     def __init__(self, evened: Sequence[str], boxes: Sequence[Sequence[float]], middle: float = 0, spread: float = 1):
@@ -43,8 +60,8 @@ class Evened(nn.Module):
         x = x * self.spread / (x.std((1, 2, 3), keepdim=True) + 1e-6) if "contrast" in self.evened else x
         return x + (self.middle if "brightness" in self.evened else light)
 
-# %% ../../nbs/networks/masks.ipynb #1ade5569
-class Tokenless:
+# %% ../../nbs/networks/masks.ipynb #e7f66421
+class Tokenless(_Portable):
     "Token numbers without the `words`, and without the tags that `opening` and `ending` mark."
 
     def __init__(self, words: set[int], opening: set[int], ending: set[int], signs: set[int], pad: int, window: int):
@@ -68,7 +85,7 @@ class Tokenless:
         return x
 
 
-class Mask:
+class Mask(_Portable):
     "A hook that runs before a model."
 
     def __init__(self, about: dict[str, Any], places: Sequence[tuple[int, int]] = (), change: Any = None) -> None:

@@ -58,6 +58,7 @@ class Numbers:
     decimal: str = "."
     unit: str = ""
     sentinels: tuple[float, ...] = ()  # Values that stand for a gap, such as -9999
+    whole: float = 1  # What a cell with a per cent sign is divided by: 100 in a column of fractions
 
     @staticmethod
     def _ready(cell: Any) -> Any:
@@ -67,9 +68,8 @@ class Numbers:
 
     def _read(self, texts: pd.Series) -> pd.Series:
         parts = split_units(texts)
-        return read_numbers(parts["number"], self.decimal).where(
-            parts["unit"].str.lower().isin(["", "+", self.unit.lower()])
-        )
+        numbers = read_numbers(parts["number"], self.decimal) / np.where(texts.str.contains("[%％]"), self.whole, 1)
+        return numbers.where(parts["unit"].str.lower().isin(["", "+", self.unit.lower()]))
 
     def __call__(self, cells: pd.Series) -> pd.Series:
         if cells.dtype.kind in "iufb":

@@ -156,13 +156,21 @@ def _reader(table: Table, name: str, spelling: Spelling, readings: dict[Numbers,
 
 
 def _without_sentinels(name: str, values: pd.Series, reader: Numbers, notes: list[str]) -> tuple[pd.Series, Numbers]:
-    if sentinels := find_sentinels(values):
-        marks = " and ".join(f"{each:.12g}" for each in sentinels)
+    sentinels = find_sentinels(values)
+    if found := sorted(set(values[values.isin(sentinels)])):
+        marks = " and ".join(f"{each:.12g}" for each in found)
         notes.append(
             f"In column {name!r}, cells of {marks} lie far from the rest, and count as missing. If they are true "
             f"values, pass {type_flag(name, 'number')}."
         )
     return values.mask(values.isin(sentinels)), replace(reader, sentinels=sentinels)
+
+
+def _for_fractions(cells: pd.Series, reader: Numbers) -> Numbers:
+    "Beside cells such as 0.37, a cell of 37% is 0.37, in this file or a later one."
+    texts = _distinct(cells)[0]
+    sizes = reader(texts[~texts.str.contains("[%％]").astype(bool)]).abs()
+    return replace(reader, whole=100) if sizes[sizes > 0].median() < 1 else reader
 
 
 def read_columns(table: Table, names: list[str], spelling: Spelling) -> tuple[pd.DataFrame, dict[str, Reader]]:
@@ -172,7 +180,8 @@ def read_columns(table: Table, names: list[str], spelling: Spelling) -> tuple[pd
     columns, readers = {}, {}
     for name, found in readings.items():
         cells = table.cells[name]
-        readers[name] = reader = _reader(table, name, spelling, found)
+        reader = _reader(table, name, spelling, found)
+        readers[name] = reader = _for_fractions(cells, reader) if isinstance(reader, Numbers) else reader
         columns[name] = cells.where(cells != "") if isinstance(reader, Categories) else reader(cells)
         _note_odd_cells(name, cells, columns[name], reader, table.notes)
         if isinstance(reader, Numbers) and name not in spelling.types:

@@ -52,11 +52,11 @@ def why_codes(name: str, shares: pd.Series, values: pd.Series, n_cells: int) -> 
 
 
 def find_sentinels(values: pd.Series) -> tuple[float, ...]:
-    "The usual marks for a gap, where they lie far from all the other `values`."
-    marks = values.abs().isin(_MARKS)
-    low, high = (rest := values[~marks]).min(), rest.max()
-    far = (values < low - 2 * (high - low)) | (values > high + 2 * (high - low)) | ((values < 0) & (low >= 0))
-    return tuple(sorted(set(values[marks & far]))) if low < high else ()
+    "The usual marks for a gap that lie far from all the other `values`. A later file may hold any of them."
+    low, high = (rest := values[~values.abs().isin(_MARKS)]).min(), rest.max()
+    marks = pd.Series([*_MARKS, *(-mark for mark in _MARKS)], dtype=float)
+    far = (marks < low - 2 * (high - low)) | (marks > high + 2 * (high - low)) | ((marks < 0) & (low >= 0))
+    return tuple(sorted(set(marks[far]))) if low < high else ()
 
 
 def is_date_name(name: str) -> bool:

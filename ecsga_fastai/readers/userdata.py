@@ -13,11 +13,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from ..core.checks import check_not_measured
 from ..core.items import UNKNOWN
 from .columns import Reader, Spelling, is_missing, number_readings, read_columns, type_flag
 from .digits import is_identifier
 from .folders import Skipped, find_pictures, list_folder, set_scale, survey
-from .labels import joined_hint, joined_names, label_columns, split_labels
+from .labels import joined_hint, joined_names, label_columns, lists_in, split_labels
 from .scans import Span
 from .tables import Table, read_table
 
@@ -180,6 +181,20 @@ def _labels(cells: pd.Series) -> pd.Series:
     return cells.mask(gaps if numeric else cells.isin(["nan", "NaN"]), "")
 
 
+def _classes_or_lists(labels: pd.Series, columns: Columns, notes: list[str]) -> tuple[pd.Series, Columns]:
+    "Lists are several labels an item, unless each has one entry. Measurements are refused."
+    way_out = f"To take each value for a class, pass {type_flag(str(labels.name), 'category')}."
+    if (lists := lists_in(labels, columns.label_delim)) is not None:
+        if (lists.map(len) == 1).all():
+            return lists.str[0].reindex(labels.index, fill_value=""), replace(columns, label_delim=None)
+        if columns.label_delim is None:
+            notes.append(f"Column {labels.name!r} holds lists, which are read as several labels an item. {way_out}")
+        return labels, replace(columns, label_delim=columns.label_delim or ";")
+    if columns.label_delim is None and not joined_hint(labels) and (readings := number_readings(labels)):
+        check_not_measured(next(iter(readings))(labels).dropna(), way_out, str(labels.name))
+    return labels, columns
+
+
 def _spelt_as(table: Table, columns: Columns) -> Columns:
     def lenient(name: str) -> str:
         try:
@@ -264,6 +279,8 @@ def _from_table(table: Table, path: Path, columns: Columns) -> UserData:
         raise ValueError(f"Column {both[0]!r} cannot be both the label and the input, --against or --together.")
     table = _without_units(table, label)
     cells, labels = table.cells, _labels(table.cells[label])
+    if not columns.more_labels and dict(columns.types).get(label) != "category":
+        labels, columns = _classes_or_lists(labels, columns, table.notes)
     others = cells[list(dict.fromkeys([*content, *columns.groups, *columns.together]))]
     if content:
         kind, metadata = "image" if columns.image else "text", _metadata(table, columns, content)

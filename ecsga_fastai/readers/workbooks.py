@@ -63,7 +63,7 @@ def _sheet(frame: pd.DataFrame) -> Sheet:
 def read_workbook(data: bytes, encoding: str | None) -> dict[str, Sheet]:
     "Each sheet, by its name. A formula without a result is `NO_RESULT`."
     with pd.ExcelFile(io.BytesIO(data)) as book:
-        frames = book.parse(None, header=None, dtype=object, keep_default_na=False)
+        frames = pd.read_excel(book, None, header=None, dtype=object, keep_default_na=False)
         extras = {"openpyxl": _xlsx_extras, "xlrd": _xls_extras}.get(book.engine)
     sheets = {str(name): _sheet(frame) for name, frame in frames.items()}
     for name, merged, formulas in extras(data) if extras else ():

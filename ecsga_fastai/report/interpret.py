@@ -19,6 +19,7 @@ from ..core.scores import TAU, as_scores
 from .clues import find_clues
 from .drawing import ALIGNED, CONFLICTING, figure, heat_map, picture_grid, short
 from .samples import Samples, extremes, samples_of
+from .sheet import with_columns
 
 # %% ../../nbs/report/interpret.ipynb #67b16fc2
 MAX_CLASSES_SHOWN = 20
@@ -66,7 +67,7 @@ class BiasInterpretation:
         if picture is None:
             shown = pd.concat([part for pair in pairs.values() for part in pair])
             rows = self._samples.rows
-            return shown if rows is None else shown.join(rows.iloc[shown.index].set_axis(shown.index), rsuffix="_")
+            return shown if rows is None else with_columns(shown, rows.iloc[shown.index].set_axis(shown.index), "_")
         grid = {}
         for label, (aligned, conflicting) in pairs.items():  # One empty column parts the two sides
             grid[label] = [

@@ -24,7 +24,7 @@ from torch import Tensor, nn
 def rng_state() -> dict[str, Any]:
     "The state of Python's, NumPy's and PyTorch's generators, as plain values and tensors."
     name, keys, *rest = np.random.get_state()
-    gpu = torch.cuda.get_rng_state() if torch.cuda.is_initialized() else None
+    gpu = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else None
     numpy = (name, np.asarray(keys).tolist(), *rest)
     mps = torch.mps.get_rng_state() if torch.backends.mps.is_available() else None
     return {"python": random.getstate(), "numpy": numpy, "torch": torch.get_rng_state(), "gpu": gpu, "mps": mps}
@@ -35,8 +35,10 @@ def set_rng_state(state: dict[str, Any]) -> None:
     random.setstate(state["python"])
     np.random.set_state(state["numpy"])
     torch.set_rng_state(state["torch"])
-    if state["gpu"] is not None and torch.cuda.is_available():
+    if isinstance(state["gpu"], Tensor) and torch.cuda.is_available():  # A checkpoint of the first releases
         torch.cuda.set_rng_state(state["gpu"])
+    elif state["gpu"] is not None and torch.cuda.is_available():
+        torch.cuda.set_rng_state_all(state["gpu"][: torch.cuda.device_count()])
     if state.get("mps") is not None and torch.backends.mps.is_available():
         torch.mps.set_rng_state(state["mps"])
 
