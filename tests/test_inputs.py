@@ -209,6 +209,10 @@ def test_label_cells_that_are_lists_give_their_entries(ending, kind, delim, tmp_
     assert [list(row.index[row == 1]) for _, row in present.iterrows()] == tags
 
 
+def test_a_stray_cell_among_lists_makes_no_names_of_brackets(tmp_path):
+    assert labels_read(["['a', 'b']", "[]", "['b']"] * 5 + ["NA", "a"], tmp_path).classes == ["a", "b"]
+
+
 def test_lists_of_one_are_classes_and_so_are_ranges(tmp_path):
     assert labels_read([["a"], ["b"]] * 5, tmp_path).classes == ["a", "b"]
     assert labels_read(["[0, 18]", "[19, 65]"] * 5, tmp_path).classes == ["[0, 18]", "[19, 65]"]

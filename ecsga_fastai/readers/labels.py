@@ -36,18 +36,22 @@ def _entries(cell: str, delim: str | None) -> list[str]:
 
 
 def lists_in(cells: pd.Series, delim: str | None) -> pd.Series | None:
-    "The entries of each cell that is not blank, if those are lists as JSON, Python or NumPy write them."
-    filled = cells[cells != ""]
-    if filled.empty or not filled.str.fullmatch(r"(?s)\[.*\]|\(.*\)|\{[^:]*\}|set\(\)").all():
+    "The entries of each cell that holds something, if most are lists as JSON, Python or NumPy write them."
+    filled = cells[~is_missing(cells).astype(bool)]
+    are_lists = filled.str.fullmatch(r"(?s)\[.*\]|\(.*\)|\{[^:]*\}|set\(\)").astype(bool)
+    if not are_lists.mean() > 1 / 2:
         return None
+    filled = filled.where(are_lists, "[" + filled + "]")
     lists = filled.map({cell: _entries(cell.removeprefix("set"), delim) for cell in filled.unique()})
-    lengths = set(map(len, lists))
+    lengths = set(map(len, lists[are_lists]))
     if len(lengths) == 1 and max(lengths) > 1 and lists.explode().str.fullmatch(r"[01]\.?0?|(?i:true|false)").all():
         raise ValueError(
             f"Column {cells.name!r} holds lists of 1 and 0. Write the labels' names in them, or make a column for each "
             "label and pass --label for each."
         )
-    are_names = delim is None and len(lengths) == 1 and not _QUOTED.search(filled.iloc[0])  # Such as [18, 30] or (none)
+    are_names = (
+        delim is None and len(lengths) == 1 and not _QUOTED.search(filled[are_lists].iloc[0])
+    )  # Such as [18, 30] or (none)
     return None if are_names else lists
 
 

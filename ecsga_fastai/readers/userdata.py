@@ -162,7 +162,7 @@ def _from_folder(root: Path, columns: Columns) -> UserData:
 def _without_units(table: Table, label: str) -> Table:
     "A first row with words where the rest has numbers, and no class of theirs, gives the units."
     cells = table.cells
-    if len(cells) < 3 or cells[label].iloc[0] in set(cells[label].iloc[1:]):
+    if len(cells) < 3 or cells[label].iloc[0] in set(cells[label].iloc[1:]) - {""}:
         return table
     first = cells.iloc[0][~is_missing(cells.iloc[0]).astype(bool)]
     wordy = [not number_readings(first[[name]]) for name in first.index if number_readings(cells[name].iloc[1:200])]
