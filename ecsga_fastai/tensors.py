@@ -7,7 +7,7 @@ __all__ = ['Fingerprints', 'Origin', 'TensorSet', 'loaders_of', 'tensor_dls', 'f
 
 # %% ../nbs/tensors.ipynb #00f4ba5a
 import hashlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,7 +69,6 @@ class Origin:
     contents: Contents
     rows: dict[str, Any] = field(default_factory=dict)  # Their views, and as `own` their features, if already read
     terms: tuple[Terms, list[np.ndarray]] | None = None  # As from `Terms.of`, if the texts have been cut already
-    features: Callable[[list[Any]], np.ndarray] | None = None  # Gives the `own` rows of other texts
     removed: dict[str, Any] = field(default_factory=dict)  # The fields of a `Removal` that the tensors went through
     scenes: Any = None  # Gives the backbone's own classifier, for naming a background
 

@@ -62,7 +62,7 @@ class LearnerReading(Reading):
             self.valid_items = self._valid.items
             self._later = _without(contents_of(self._valid.dl.dataset), self.removed)
         self._reader = ViewReader(learn, task.train, functions, on_disk)
-        self._reads_text = (self._reader.reads_text or bool(known.features)) and not self.contents.features
+        self._reads_text = (self._reader.reads_text or known.contents.texts is not None) and not self.contents.features
         pictures = self._reader.layers.stages or "scene" in known.rows
         self.views = list(PICTURE_VIEWS if pictures else TEXT_VIEWS if self._reads_text else ())
 

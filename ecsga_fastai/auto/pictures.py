@@ -6,6 +6,7 @@
 __all__ = ['KINDS', 'families_of', 'Pictures']
 
 # %% ../../nbs/auto/pictures.ipynb #8321459e
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -13,16 +14,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .reading import OWN, Reading
+from .reading import OWN, Reading, Target
 from ..core.evidence import Role
 from ..core.probe import BASE_DECAY
 from ..core.scores import BiasScores
+from ..core.splits import Cohort
 from ..cues.concepts import BUILT_IN, N_DESCRIBED, UNSEEN, Family, concept_cues, thing
 from ..cues.cue import Clues, Cue
 from ..cues.marks import mark_cue
 from ..cues.naming import strongest
 from ..cues.pictures import PROPERTIES, fact_cues, factor_cues, property_cues
-from ..views.concepts import SIDE, Describer
+from ..views.concepts import Describer, picture_side
 from ..views.pictures import PICTURE_VIEWS
 
 KINDS = ("property", "file", "mark", "factor", "concept")  # What the keys of these cues start with
@@ -40,11 +42,18 @@ def families_of(concepts: Any) -> list[Family]:
 class Pictures:
     "The cues of a reading, as far as its items are pictures."
 
-    def __init__(self, reading: Reading, concepts: Any = None, cached: bool = True) -> None:
-        self.reading, self.families = reading, families_of(concepts)
+    def __init__(
+        self, reading: Reading, target: Callable[[], Target], concepts: Any = None, cached: bool = True
+    ) -> None:
+        self.reading, self._target, self.families = reading, target, families_of(concepts)
         if self.families and (reading.contents.features or reading.contents.texts is not None):
             raise ValueError("`concepts` are sought in pictures, and these items are none.")
         self._describer = Describer(reading.device, cached) if self.families else None
+
+    @property
+    def cohort(self) -> Cohort:
+        "The items and their labels. Asking for them starts the pass over the pictures."
+        return self._target().cohort
 
     def _rows(self, name: str) -> Any:
         return self.reading.rows(name)[0]
@@ -53,29 +62,29 @@ class Pictures:
     def _concepts(self) -> list[Cue]:
         if self._describer is None:
             return []
-        reading, labels = self.reading, self.reading.labels
+        reading, labels = self.reading, self.cohort.labels
         # The classes take turns, in an order that owes nothing to the seed, so that a second search finds them cached.
         order = np.random.default_rng(0).permutation(len(labels))
         sample = order[pd.Series(order).groupby(labels[order]).cumcount().argsort(kind="stable")][:N_DESCRIBED]
         pictures, phrases = (
-            reading.pictures(sample, SIDE),
+            reading.pictures(sample, picture_side()),
             [each for family in self.families for each in family.phrases],
         )
         logits = reading.ranks.first(self._describer.logits(pictures, phrases))
         known = [
             rows for name in (OWN, *PICTURE_VIEWS, "sketch", "properties") if (rows := self._rows(name)) is not None
         ]
-        return list(concept_cues(self.families, logits, sample, np.hstack(known[:3]), reading.cohort))
+        return list(concept_cues(self.families, logits, sample, np.hstack(known[:3]), self.cohort))
 
     @cached_property
     def cues(self) -> list[Cue]:
         "All but those that have been removed."
-        cohort, facts, removed = self.reading.cohort, self.reading.facts, self.reading.removed
+        cohort, facts, removed = self.cohort, self.reading.facts, self.reading.removed
         found = [] if facts is None else list(fact_cues(facts, cohort))
         if (properties := self._rows("properties")) is not None and np.isfinite(properties).all():
             found += [cue for cue in property_cues(properties, cohort) if cue.key.split(":")[1] not in removed.evened]
             found += filter(None, [mark_cue(self._rows("detail"), cohort)])
-        for view in (*PICTURE_VIEWS, OWN) if self.reading.words is None else ():
+        for view in (*PICTURE_VIEWS, OWN) if self.reading.contents.texts is None else ():
             if isinstance(rows := self._rows(view), np.ndarray):
                 factors = factor_cues(view, rows, cohort)
                 found += [replace(cue, clues=partial(self.clues, "", cue.guesses)) for cue in factors]
@@ -83,7 +92,7 @@ class Pictures:
 
     def clues(self, view: str, guesses: np.ndarray) -> Clues:
         "What is shown to be in the pictures that `guesses` take for each class."
-        labels = self.reading.labels
+        labels = self.cohort.labels
         if self._concepts:
             present = pd.concat([pd.get_dummies(cue.values).drop(columns=UNSEEN) for cue in self._concepts], axis=1)
             names = [f"{name}, by a model's guess" if name in BUILT_IN[2].names else name for name in present]
@@ -99,16 +108,18 @@ class Pictures:
         if rows is None or rows.shape[1] < 9 or not flags.any() or scores.predicted is None:  # Grey has no colour
             return False
         guesses = scores.predicted.numpy()
-        said = replace(self.reading.cohort, labels=guesses).probe(rows).held_out(BASE_DECAY).argmax(1)
+        said = replace(self.cohort, labels=guesses).probe(rows).held_out(BASE_DECAY).argmax(1)
         return bool((said == guesses)[flags].mean() > 1 / 2)
 
     def searched(self) -> list[str]:
         "What `cues` covers, in words."
-        measured = self._rows("properties") is not None
-        n_concepts = sum(len(family.names) for family in self.families)
-        return [
-            *[f"{len(PROPERTIES)} properties of the pictures", "marks at a fixed place"] * measured,
-            *["what the files say of themselves"] * (self.reading.contents.paths is not None),
-            *["looks that vary within a class"] * any(cue.role is Role.FACTOR for cue in self.cues),
-            *[f"{n_concepts} concept{'s' * (n_concepts > 1)}"] * bool(n_concepts),
-        ]
+        found = []
+        if self._rows("properties") is not None:
+            found += [f"{len(PROPERTIES)} properties of the pictures", "marks at a fixed place"]
+        if self.reading.contents.paths is not None:
+            found.append("the files' size and format")
+        if any(cue.role is Role.FACTOR for cue in self.cues):
+            found.append("other ways in which the pictures of a class vary")
+        if n_concepts := sum(len(family.names) for family in self.families):
+            found.append("one concept" if n_concepts == 1 else f"{n_concepts} concepts")
+        return found

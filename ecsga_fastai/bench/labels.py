@@ -22,8 +22,9 @@ from sklearn.metrics import average_precision_score
 from torch import Tensor, nn
 
 from ..auto.debias import audit, debias
-from ..auto.labels import LABEL
-from ..auto.results import DebiasResult, Finding
+from ..auto.findings import Finding
+from ..auto.results import DebiasResult
+from ..auto.sources import LABEL
 from .results import Results, Run, hardware, markdown, spread
 from ..callback.alignment import GradientAlignmentCallback
 from ..callback.peers import PeerPickingCallback
@@ -82,7 +83,7 @@ def _leaning_pair(result: DebiasResult) -> tuple[str, str, Finding]:
     "Of the objects that the model finds mostly beside another, the one whose held-out recall falls most without it."
     pairs = {}
     for name, each in result.by_label.items():
-        for finding in (found for found in each.shortcuts if found.view.startswith(LABEL)):
+        for finding in (found for found in each.cues if found.view.startswith(LABEL)):
             other = finding.view.removeprefix(LABEL)
             cells = finding.table[finding.table["class"] == name].set_index("value").reindex([other, f"no {other}"])
             (n_with, n_alone), (beside, alone) = cells["items"], cells["plain"]

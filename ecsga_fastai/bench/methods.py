@@ -6,11 +6,12 @@
 __all__ = ['LABELS', 'METHODS', 'Method']
 
 # %% ../../nbs/bench/methods.ipynb #14ff3cbc
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -18,16 +19,15 @@ from fastai.learner import Learner
 from torch import nn
 
 from ..auto.clones import Cloner
-from ..auto.debias import audit, debias
-from ..auto.training import Aligned, Corrected
+from ..auto.debias import debias
+from ..auto.scoring import bias_scores
 from ..batches.loaders import halve
-from .discovery import moved_verdicts
 from .trial import Trial
-from ..callback.alignment import CORRECTION, SMOOTHING, GradientAlignmentCallback
+from ..callback.alignment import STRENGTH, GradientAlignmentCallback
 from ..callback.balanced import BalancedCallback
 from ..callback.base import ReweightCallback
 from ..core.groups import group_accuracy, group_codes
-from ..core.scores import TAU, BiasScores
+from ..core.scores import TAU
 from ..core.splits import deal_folds
 from ..methods.biascon import BiasConCallback
 from ..methods.debian import DebiANCallback
@@ -59,7 +59,10 @@ def _brief(trial: Trial) -> Learner:
     return trial.once("brief", lambda: plain_copy(trial.learner(), 1))
 
 
-def _flagged(kind: type, true: bool = False) -> Callable[[Trial], Learner]:
+_AS_PUBLISHED = partial(GradientAlignmentCallback, correction=0, strength=1, hold_stats=False)
+
+
+def _flagged(kind: Callable[..., Any], true: bool = False) -> Callable[[Trial], Learner]:
     def train(trial: Trial) -> Learner:
         scores = trial.data.train.conflicting if true else trial.note_precision(trial.scores())
         return trial.fit(kind(scores, trial.run.gamma, trial.run.tau or TAU))
@@ -110,12 +113,12 @@ def _dfr(trial: Trial) -> Learner:
 
 def _debias(trial: Trial, told: bool = False) -> Learner:
     train, n_epoch = trial.data.train, cast(int, trial.run.epochs)
-    result = debias(learn := trial.learner(), n_epoch, against=train.bias if told else None)
+    options: dict[str, Any] = {"fine_tune": trial.case.model.fine_tunes, "strength": _strength(trial)}
+    result = debias(learn := trial.learner(), n_epoch, against=train.bias if told else None, **options)
     trial.note(
         {
             "verdict": result.verdict,
             "debiased": result.debiased,
-            "moved": moved_verdicts(result.findings),
             "first": [each.name for each in result.shortcuts[:1]],
         }
     )
@@ -126,21 +129,19 @@ def _debias(trial: Trial, told: bool = False) -> Learner:
     return learn
 
 
+def _strength(trial: Trial) -> float:
+    return STRENGTH if trial.run.strength is None else trial.run.strength
+
+
 def _by_hand(trial: Trial) -> Learner:
-    "With the options that a pretrained model gets by itself; a head on stored features does not count as one."
-    scores = trial.note_precision(trial.scores())
-    return trial.fit(GradientAlignmentCallback(scores, correction=CORRECTION, smoothing=SMOOTHING))
-
-
-def _on_finding(train: Callable[[Trial, BiasScores], Learner]) -> Callable[[Trial], Learner]:
-    def found(trial: Trial) -> BiasScores:
-        return audit(trial.learner(), cast(int, trial.run.epochs)).scores
-
-    return lambda trial: train(trial, trial.once(("finding", trial.run.epochs), partial(found, trial)))
-
-
-def _recipe(kind: type, trial: Trial, scores: BiasScores) -> Learner:
-    kind(scores).train(learn := trial.learner(), trial.run.epochs, None)
+    "The two callbacks with their defaults. Whether the second warns that there is no shortcut is recorded."
+    scores = trial.once(
+        ("peers", trial.run.scoring), lambda: bias_scores(trial.learner(), cast(int, trial.run.scoring))
+    )
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        learn = trial.fit(GradientAlignmentCallback(trial.note_precision(scores), strength=_strength(trial)))
+    trial.note({"warned": any("no shortcut" in str(each.message) for each in caught)})
     return learn
 
 
@@ -215,18 +216,15 @@ METHODS = {
     "ecs+rew": Method("ECS+Rew", _flagged(RewCallback), settings=_FLAGGED),
     "ecs+erew": Method("ECS+ERew", lambda trial: trial.fit(ERewCallback(trial.scores())), settings=_SCORED),
     "ecs+poe": Method("ECS+PoE", lambda trial: trial.fit(PoECallback(trial.scores())), settings=_SCORED),
-    "ecs+ga": Method("ECS+GA", _flagged(GradientAlignmentCallback), settings=_FLAGGED),
+    "ecs+ga": Method("ECS+GA", _flagged(_AS_PUBLISHED), settings=_FLAGGED),
     "xrm": Method("Our XRM+GroupDRO", _xrm),
-    "by-hand": Method("Two callbacks", _by_hand, settings=_SCORED),
-    "finding+ga": Method("Finding+GA", _on_finding(lambda trial, scores: trial.fit(GradientAlignmentCallback(scores)))),
-    "aligned": Method("Finding+`Aligned`", _on_finding(partial(_recipe, Aligned))),
-    "corrected": Method("Finding+`Corrected`", _on_finding(partial(_recipe, Corrected))),
-    "debias": Method("`debias`", _debias),
+    "by-hand": Method("Two callbacks", _by_hand, settings=("scoring", "strength")),
+    "debias": Method("`debias`", _debias, settings=("strength",)),
     "rebias": Method("REBIAS", _rebias, "kind of bias"),
     "rew": Method("Rew", _flagged(RewCallback, true=True), LABELS, ("gamma",)),
     "rnf": Method("RNF-GT", _rnf, LABELS),
     "biascon": Method("BiasCon", _biascon, LABELS),
-    "ga": Method("GA", _flagged(GradientAlignmentCallback, true=True), LABELS, ("gamma",)),
+    "ga": Method("GA", _flagged(_AS_PUBLISHED, true=True), LABELS, ("gamma",)),
     "groupdro": Method("GroupDRO", lambda trial: trial.fit(GroupDROCallback(trial.data.train.bias)), LABELS),
     "dfr": Method("DFR", _dfr, LABELS),
     "against": Method("`debias`, told the groups", partial(_debias, told=True), LABELS),

@@ -22,8 +22,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
-from ..auto.results import Finding
+from ..auto.findings import Finding
 from ..auto.training import BALANCED, PLAIN
+from .battery import in_order
 from .discovery import MATCH, match
 from .results import Results, markdown
 from .sets import BIRDS, SETS, natural_file, photos, planted
@@ -33,7 +34,7 @@ from ..cues.cue import Removal
 from ..data import cuts
 from ..data.biased import Split
 from ..defaults.learners import Choices, Setup, make_setup
-from ..defaults.mending import job_of, mended, predicted
+from ..defaults.mending import mended, predicted, question_of, searched
 from ..readers.userdata import UserData
 
 Pairs = list[tuple[UserData, dict[str, UserData]]]  # Training data and its tests; the answers of several are pooled
@@ -155,8 +156,8 @@ def _trained(case: Mendable, method: str, train: UserData) -> tuple[Callable[[Us
     def is_known(each: Finding) -> bool:
         return bool(re.search(case.pattern, each.name)) if case.pattern else match(each, train.others["truth"]) > MATCH
 
-    known = list(filter(is_known, job_of(setup, 10).find().ranked)) if method == "named" else []
-    result, setup = mended(setup, Choices(), job_of(setup, 10, known[: None if case.pattern else 1]))
+    known = list(filter(is_known, in_order(searched(setup, 10, question_of(setup)))[:3])) if method == "named" else []
+    result, setup = mended(setup, Choices(), 10, question_of(setup, known[: None if case.pattern else 1]))
     done = ["removed"] * bool(result.removal) + ["balanced"] * bool(result.against)
     return partial(_answers, setup), " and ".join(done) or "nothing"
 

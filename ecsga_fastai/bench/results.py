@@ -40,7 +40,7 @@ class Run:
     eta: float | None = None  # These four are set only where a sweep departs from the default
     tau: float | None = None
     gamma: float | None = None
-    strength: float | None = None  # Of spectral decoupling
+    strength: float | None = None  # Of spectral decoupling, or of our correction
 
     @property
     def data_key(self) -> tuple[object, ...]:

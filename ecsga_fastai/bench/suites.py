@@ -17,7 +17,8 @@ from pathlib import Path
 import torch
 
 from . import speed
-from .cases import CASES, CONTROLS, PLANTED, REAL, UNPLANTED
+from .battery import render_battery, run_battery
+from .cases import CASES, CONTROLS, PLANTED, REAL, TUNED, TUNED_CONTROLS, UNPLANTED
 from .discovery import render_discovery, run_discovery
 from .experiment import Plan, run_experiment
 from .labels import run_labels
@@ -33,9 +34,17 @@ def _cases(*tables: str) -> list[str]:
 _SEEDS, _SLOW = range(3), ["birds-learner"]
 _FEATURES = [name for name in _cases(REAL, CONTROLS) if name not in _SLOW]
 _UNSEEN = [name for name in CASES if name.startswith(("cancer", "clusters", "stamp", "two-cues"))]
-_ON_CUTS = ["against", "by-hand", "finding+ga", "aligned", "corrected"]
+_ON_CUTS = ["against", "by-hand"]
 _SAFETY = ["vanilla", "ecs+ga", "debias"]
+_TUNED_METHODS, _LARGE = ["vanilla", "held", "by-hand", "debias"], ["tuned-birds-biased-224"]
 SUITES = {
+    "tuned": [
+        Plan([name for name in _cases(TUNED) if name not in _LARGE], _TUNED_METHODS, seeds=_SEEDS),
+        Plan([*_LARGE, *_cases(TUNED_CONTROLS)], _TUNED_METHODS),
+    ],
+    "strength": [
+        Plan(["birds-biased", "pacs2", "amazon"], ["debias"], seeds=_SEEDS, sweeps={"strength": (0.25, 0.5, 0.75)})
+    ],
     "real": [
         Plan(_FEATURES, ["vanilla", "debias"], seeds=_SEEDS),
         Plan([name for name in _FEATURES if name in _cases(REAL)], _ON_CUTS, seeds=_SEEDS),
@@ -52,14 +61,19 @@ SUITES = {
 }
 
 
-NATURAL = {"discovery": run_discovery, "remedies": run_remedies}
+def _run_discovery(data_dir: Path, results: Results) -> None:
+    run_battery(data_dir, results)
+    run_discovery(data_dir, results)
+
+
+NATURAL = {"discovery": _run_discovery, "remedies": run_remedies}
 
 
 def natural_tables(folder: Path, names: Collection[str] = NATURAL) -> str:
     "The tables of those suites, as far as `folder` has their runs."
     results = Results(folder / "natural.jsonl")
     tables = {
-        "discovery": render_discovery(results, Results(folder / "runs.jsonl").rows()),
+        "discovery": "\n\n".join(filter(None, [render_battery(results), render_discovery(results)])),
         "remedies": render_remedies(results),
     }
     return "\n\n".join(filter(None, map(tables.get, names)))

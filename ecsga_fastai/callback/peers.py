@@ -24,7 +24,7 @@ from .views import ViewPeers, view_peers
 from ..core.checks import check_count, check_range
 from ..core.scores import BiasScores
 from ..networks.copies import Twin
-from ..runs.resume import Resumer
+from ..runs.resume import Resumer, skip_phase
 from ..runs.state import bare_model
 
 # %% ../../nbs/callback/peers.ipynb #a41350bd
@@ -135,7 +135,7 @@ class PeerPickingCallback(ReweightCallback):
         self._replaying = bool(self._resumer and self._resumer.covers(self.epochs_done))
         # Peers on a view do not need the model, and nobody will see a copy of it again.
         if self._replaying or (self._on_view and any(isinstance(cb, CloneRun) for cb in self.learn.cbs)):
-            raise CancelTrainException
+            skip_phase(self.learn, CancelTrainException)
 
     def before_batch(self) -> None:
         super().before_batch()
@@ -210,7 +210,7 @@ class PeerPickingCallback(ReweightCallback):
 
     def before_validate(self) -> None:
         if self._replaying:
-            raise CancelValidException
+            skip_phase(self.learn, CancelValidException)
 
     def after_epoch(self) -> None:
         super().after_epoch()

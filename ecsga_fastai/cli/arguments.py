@@ -50,6 +50,13 @@ def _number(low: float, high: float) -> Callable[[str], float]:
     return parse
 
 
+def _share(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0 <= float(text) <= 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be a number from 0 to 1, not {text!r}")
+
+
 def _typed_column(text: str) -> tuple[str, str]:
     column, _, kind = text.rpartition("=")
     if not column or kind not in ("category", "number", "date"):
@@ -114,6 +121,13 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
         default=[],
         metavar="NAME",
         help="take this for the shortcut: a finding's view, such as background, topic or a column; may be repeated",
+    )
+    add(
+        "--allow",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a fair sign, such as a column, which is never a finding; may be repeated",
     )
     add(
         "--arch",
@@ -239,6 +253,12 @@ def make_parser() -> argparse.ArgumentParser:
     )
     train.add_argument(
         "--remedy", choices=["auto", "remove", "balance"], default="auto", help="override the choice of remedy"
+    )
+    train.add_argument(
+        "--strength",
+        type=_share,
+        metavar="X",
+        help="from 0 to 1: how hard to train against a shortcut; less costs less",
     )
     add = command("predict", "write a trained model's answers for new data").add_argument
     add("model", type=Path, metavar="MODEL", help="a model.pkl that you trust, since loading one runs its code")

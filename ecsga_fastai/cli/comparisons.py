@@ -15,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from ..auto.results import DebiasResult
-from ..auto.standins import Baseline
+from ..auto.standins import HeldOut
 from ..core.groups import fairness, group_accuracy, group_table
 from ..core.items import UNKNOWN
 from ..core.scores import Predictions
@@ -70,7 +70,7 @@ def by_groups(setup: Setup, result: DebiasResult) -> Comparison:
     "Held-out accuracy by the columns named with --group."
     data, found = setup.data, result.findings
     plain, attempt = cast(Predictions, found.plain), (result.against or found.lead).attempt
-    tops = {"plain": plain.top, "balanced": torch.from_numpy(Baseline.of(plain).called)}
+    tops = {"plain": plain.top, "balanced": torch.from_numpy(HeldOut.of(plain).called)}
     tops |= {"debiased": torch.from_numpy(attempt.called)} if attempt else {}
     preds, data = {name: _names(setup, top[plain.seen]) for name, top in tops.items()}, data.take(plain.seen.numpy())
     groups = (

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from ..auto.clones import Cloner
 from ..auto.debias import audit
-from ..auto.training import Aligned
+from ..auto.training import Recipe
 from ..callback.alignment import GradientAlignmentCallback
 from . import output
 from .audit import summary
@@ -82,7 +82,7 @@ def run(args: Namespace) -> dict[str, Any]:
     bs, n_epoch = (256, args.epochs or 10) if args.mnist else (64, args.epochs or 16)
     learn = Learner(data.dls(bs), mlp(data.train.x[0].numel()), nn.CrossEntropyLoss(), fused_adam)
     found, cloner, figures = audit(learn, n_epoch, 3e-3), Cloner.of(learn), {}
-    align = GradientAlignmentCallback(found.scores, correction=0.3, smoothing=0.1)
+    align = GradientAlignmentCallback(found.scores)
     for name, cbs in (("plain", []), ("gradient alignment", [align])):
         with cloner.clone(f"Training: {name}", *cbs) as clone:
             clone.fit_one_cycle(n_epoch, 3e-3)
@@ -93,7 +93,7 @@ def run(args: Namespace) -> dict[str, Any]:
     remark = "The last epoch, on test digits whose colour says nothing about them."
     comparison = Comparison("Test digits", accuracy, remark)
     result = replace(
-        found, outcome="One model was trained plainly, and one with gradient alignment.", recipe=Aligned(found.scores)
+        found, outcome="One model was trained plainly, and one with gradient alignment.", recipe=Recipe(found.scores)
     )
     extras = Extras(
         [comparison],

@@ -15,7 +15,9 @@ from typing import Any
 import pandas as pd
 from fastai.learner import Learner, load_learner
 
-from ..core.files import write_atomically
+from .output import PREDICTIONS, has_signature
+from ..core.files import check_replaceable, check_writable, write_atomically
+from ..core.shell import show
 from ..defaults.mending import predicted
 from ..readers.cells import Numbers
 from ..readers.columns import clear_decimal, is_missing, number_readings
@@ -66,7 +68,7 @@ def _rows(table: Table, read: Any, dates: str | None) -> pd.DataFrame:
         reader, given = read.readers[name], table.cells[column]
         if column in amounts:
             mark = "." if table.types.get(column) in ("number", "numeral") else decimal or reader.decimal
-            reader = Numbers(mark, reader.unit)
+            reader = replace(reader, decimal=mark)
         elif hasattr(reader, "order"):
             reader = replace(
                 reader, order=dates or later_order(column, given.drop_duplicates(), reader.order, table.notes)
@@ -74,11 +76,12 @@ def _rows(table: Table, read: Any, dates: str | None) -> pd.DataFrame:
         values, filled = reader(given), ~is_missing(given).astype(bool)
         lost = given[filled & (~values.isin(read.known[name]) if name in read.known else values.isna())]
         example = f"such as {lost.iloc[0]!r} in row {lost.index[0]}" if len(lost) else ""
-        if column in amounts and len(lost) > max(filled.sum() / 2, 1):
+        n_unreadable = Numbers(reader.decimal, reader.unit)(lost).isna().sum() if column in amounts else 0
+        if n_unreadable > max(filled.sum() / 2, 1):
             raise ValueError(f"Most cells of column {column!r} cannot be read, {example}. Write them as in training.")
         if len(lost):
             table.notes.append(f"In column {column!r}, {len(lost):,} unknown cells count as missing, {example}.")
-        cells[column] = given if name in read.known else values
+        cells[column] = given.drop(lost.index) if name in read.known else values
     return cells
 
 
@@ -103,7 +106,8 @@ def _items(
         raise ValueError(f"The model reads {kind}s. Give it a table{flag[kind]}.")
     table = read_table(path, columns[0], args.encoding, columns if kind != "table" else ())
     rows = _rows(table, learn.dls.procs.fs[0], args.dates) if kind == "table" else table.cells
-    print(*table.notes, sep="\n", end="\n" * bool(table.notes))
+    for note in table.notes:
+        show(note)
     if kind == "table":
         return rows, pd.Series(None, rows.index, object)
     cells = rows[list(map(table.column, columns))]
@@ -120,8 +124,16 @@ def run(args: Namespace) -> str:
     inputs = [path for path in (args.data.expanduser(), model, model / "model.pkl") if path.exists()]
     if out.exists() and any(map(out.samefile, inputs)):
         raise FileExistsError(f"{out} exists, and is an input. Name another --out.")
-    if out.exists() and not args.overwrite:
-        raise FileExistsError(f"{out} exists. Name another --out, or pass --overwrite.")
+    if out.exists():
+        if not (has_signature(out, PREDICTIONS) or (out.is_file() and out.stat().st_size == 0)):
+            raise FileExistsError(
+                f"{out} exists, and is no file of predictions as ecsga writes them, so even --overwrite does not "
+                "replace it. Name another --out."
+            )
+        if not args.overwrite:
+            raise FileExistsError(f"{out} exists. Name another --out, or pass --overwrite.")
+        check_replaceable(out)
+    check_writable(out.parent)
     learn, kind, columns = _loaded(model)
     items, faults = _items(args, learn, kind, columns)
     if (usable := items[faults.isna()]).empty:

@@ -51,9 +51,9 @@ def _soft_accuracy(logits: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, 
     return expit(EDGE * margin / unit), unit
 
 
-def _merit(logits: np.ndarray, labels: np.ndarray, flags: np.ndarray, cells: np.ndarray) -> float:
-    "A mean of the accuracy on flagged and on other items. Cells count alike, unless they are very small."
-    right, sizes = _soft_accuracy(logits, labels)[0], np.bincount(2 * cells + flags)[2 * cells + flags]
+def _merit(logits: np.ndarray, labels: np.ndarray, flags: np.ndarray) -> float:
+    "A mean of the accuracy on flagged and on other items. Classes count alike, unless they have very few."
+    right, sizes = _soft_accuracy(logits, labels)[0], np.bincount(2 * labels + flags)[2 * labels + flags]
     weights = np.minimum(sizes, ENOUGH) / sizes
     worse, better = sorted(float((weights * part) @ right / max(weights @ part, 1)) for part in (flags, ~flags))
     return WORSE * worse + (1 - WORSE) * better
@@ -94,18 +94,17 @@ def decayed_head(
     shift: np.ndarray,  # (items, classes): added to the logits in training
     flags: np.ndarray,  # True for the exceptions
     keep: np.ndarray | None = None,  # False for items to leave out, such as suspected wrong labels
-    cells: np.ndarray | None = None,  # The groups that are to count alike; by default the classes
 ) -> DecayedHead:
     "Fit a linear layer with logit correction, and choose its weight decay on held-out items."
     labels = cohort.labels
-    cells, keep = labels if cells is None else cells, np.ones_like(flags) if keep is None else keep
+    keep = np.ones_like(flags) if keep is None else keep
     probe, half = cohort.probe(rows, flags), cohort.folds(2, flags) == 0
     choosers = [cohort.usable & keep & part for part in (True, half, ~half)]
     best, falling = [(-1.0, 0.0, shift)] * len(choosers), [False] * len(choosers)
     for decay in np.multiply(LADDER, min(TOP_DECAY, TOP_PRIOR / len(probe.sample))):
         logits = probe.held_out(decay, shift, keep)
         for n, part in enumerate(choosers):
-            merit = _merit(logits[part], labels[part], flags[part], cells[part]) if part.any() else 0.0
+            merit = _merit(logits[part], labels[part], flags[part]) if part.any() else 0.0
             falling[n] |= merit <= best[n][0]
             best[n] = best[n] if falling[n] else (merit, decay, logits)
         if all(falling):

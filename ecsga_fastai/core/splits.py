@@ -128,6 +128,11 @@ class Cohort:
         "The classes that have usable items."
         return np.unique(self.labels[self.usable])
 
+    @property
+    def chance(self) -> float:
+        "The accuracy of guessing, with the classes weighed alike."
+        return 1 / max(len(self.classes), 2)
+
     @cached_property
     def quarters(self) -> np.ndarray:
         "Each item's fold, for cues that guess the label from the other folds."

@@ -62,9 +62,9 @@ class Cue:
     guesses: np.ndarray  # The class that it points each item to
     values: pd.Series | None = None  # Each item's value among a few, if it has values and not only guesses
     clues: Callable[[], Clues] = dict
-    scores: Callable[[], BiasScores] | None = None  # Those of peers on it, if it can show the paper's pattern
+    scores: Callable[[], BiasScores] | None = None  # Those of peers who see nothing but the cue
     strata: np.ndarray | None = None  # What items must share to be compared
-    among: int = 1  # How many like it were looked at to pick this one
+    picked_on: np.ndarray | None = None  # True for items whose labels picked the cue; it is judged on the others
     amounts: np.ndarray | None = None  # The numbers that were cut into its values
     removal: Removal = Removal()
 

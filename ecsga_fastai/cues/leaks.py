@@ -11,12 +11,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..core.estimates import Accuracy
 from ..core.probe import MAX_SAMPLE, class_weights
 from ..core.splits import ENOUGH, Cohort, merge_groups
 from .cue import MAX_CLASSES
 from .values import is_graded, ranks_of
 
 MAX_LEVELS = 255  # What scikit-learn's trees take
+_TREES = {"max_iter": 40, "learning_rate": 0.15, "max_leaf_nodes": 8, "early_stopping": False, "random_state": 0}
 
 # %% ../../nbs/cues/leaks.ipynb #271bdf67
 def _coded(values: pd.Series) -> np.ndarray:
@@ -27,12 +29,12 @@ def _coded(values: pd.Series) -> np.ndarray:
     return np.minimum(np.argsort(np.argsort(-np.bincount(codes)))[codes], MAX_LEVELS - 1)
 
 
-def accuracy_of(table: pd.DataFrame, cohort: Cohort) -> float:
+def accuracy_of(table: pd.DataFrame, cohort: Cohort) -> Accuracy:
     "The held-out accuracy of boosted trees on `table`, averaged over the classes."
     from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
 
     if table.columns.empty:
-        return 1 / max(len(cohort.classes), 2)
+        return Accuracy(cohort.chance, 0.0, cohort.chance, cohort.chance, int(cohort.usable.sum()))
     # Rows that differed only in the leak would fall on opposite sides, and teach each other the wrong class.
     kept, same = cohort.sample(MAX_SAMPLE) > 0, pd.factorize(pd.util.hash_pandas_object(table, index=False))[0]
     few = pd.factorize(np.where(np.bincount(same)[same] < 2 * ENOUGH, same, -1 - np.arange(len(same))))[0]
@@ -42,11 +44,11 @@ def accuracy_of(table: pd.DataFrame, cohort: Cohort) -> float:
     guesses = np.full(len(kept), -1)
     for part in (half, ~half):
         trees = (
-            HistGradientBoostingClassifier(categorical_features=kinds, early_stopping=False, random_state=0)
+            HistGradientBoostingClassifier(categorical_features=kinds, **_TREES)
             if len(cohort.classes) <= MAX_CLASSES
             else RandomForestClassifier(random_state=0)  # Boosting grows a tree for each class
         )
         if len(set(labels[part])) > 1 and not part.all():
             trees.fit(x[part], labels[part], part.sum() * class_weights(labels[part], np.ones(part.sum())))
             guesses[np.flatnonzero(kept)[~part]] = trees.predict(x[~part])
-    return replace(cohort, usable=kept).accuracy(guesses)
+    return Accuracy.of(guesses == cohort.labels, cohort, kept)

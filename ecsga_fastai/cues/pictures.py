@@ -64,14 +64,14 @@ def property_cues(rows: np.ndarray, cohort: Cohort) -> Iterator[Cue]:
     "From [the properties](../views/properties.ipynb) of each picture."
     for (name, (title, low, high)), amounts in zip(PROPERTIES.items(), np.array(rows).T):
         if amounts.min() < amounts.max():
-            cue = graded_cue(f"property:{name}", title, amounts, (low, high), cohort, Role.LOOK)
+            cue = graded_cue(f"property:{name}", title, amounts, (low, high), cohort, Role.PROPERTY)
             yield replace(cue, removal=Removal(evened=(name,) * (name in EVENED)))
 
 
 def fact_cues(facts: pd.DataFrame, cohort: Cohort) -> Iterator[Cue]:
     "From [what the files say](../readers/facts.ipynb). Only their shape can be a matter of what they show."
     for name, values in facts.items():
-        cue = column_cue(f"file:{name}", FACTS[name], values, cohort, Role.LOOK if name == "shape" else Role.TRACE)
+        cue = column_cue(f"file:{name}", FACTS[name], values, cohort, Role.PROPERTY if name == "shape" else Role.TRACE)
         yield replace(cue, amounts=values.to_numpy(float)) if is_graded(values) and values.notna().all() else cue
 
 

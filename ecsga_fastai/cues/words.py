@@ -7,7 +7,7 @@ __all__ = ['MAX_FAMILIES', 'KIN', 'GROWTH', 'PLACED', 'PLACES', 'words_in', 'Wor
 
 # %% ../../nbs/cues/words.ipynb #d0c13228
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.estimates import centred
+from ..core.estimates import Accuracy, centred
 from ..core.evidence import Role
 from ..core.probe import BASE_DECAY, MAX_SAMPLE
 from ..core.splits import ENOUGH, Cohort
@@ -64,7 +64,8 @@ class Words:
         self.texts, self._terms, self._bags, self.cohort = texts, terms, bags, cohort
         self._lengths = pd.Series(sum(np.fromiter(map(len, texts[name]), int) for name in texts))
         self._strata = ranks_of(self._lengths, N_BINS)
-        self._sample = np.flatnonzero(cohort.share(MAX_SAMPLE))
+        self._picks = cohort.share(2 * MAX_SAMPLE) & (cohort.folds(2) == 0)
+        self._sample = np.flatnonzero(self._picks)
 
     @cached_property
     def _table(self) -> tuple[sparse.csc_matrix, pd.Index]:
@@ -103,11 +104,10 @@ class Words:
         quoted = ", ".join(f'"{word}"' for word in words)
         title = " ".join(filter(None, ["the", place, "word" + "s" * (len(words) > 1), quoted]))
         values = pd.Series(pd.Categorical.from_codes(has.astype(int), ["without", "with"]))
-        role = Role.BOILERPLATE if place else Role.PART
-        cue = column_cue(f"{place or 'words'}:{' '.join(words)}", title, values, self.cohort, role)
+        cue = column_cue(f"{place or 'words'}:{' '.join(words)}", title, values, self.cohort, Role.WORDS)
         clues = {int(np.bincount(cue.guesses[has]).argmax()): list(words)}
         removal = Removal(**dict.fromkeys(filter(None, ["words", place]), tuple(words)))  # type: ignore[arg-type]
-        return replace(cue, clues=clues.copy, strata=self._strata, among=len(self._common[1]), removal=removal)
+        return replace(cue, clues=clues.copy, strata=self._strata, removal=removal)
 
     def _grown(self, seed: int, leaning: np.ndarray, free: np.ndarray, cells: np.ndarray) -> list[int]:
         "The family of the word `seed`, from the `free` words. `leaning` has each text's part in a lean."
@@ -144,21 +144,31 @@ class Words:
                 return
             seed = int(best.argmax())
             words = list(names[self._grown(seed, leanings[z[:, seed].argmax()], free, cells)])
-            yield self.family(words)
+            yield replace(self.family(words), picked_on=self._picks)
             for place in PLACES:
                 if placed := [word for word in words if self._stands_at(word, place)]:
-                    yield self.family(placed, place)
+                    yield replace(self.family(placed, place), picked_on=self._picks)
 
     def length(self) -> Cue:
         "How many characters a text has."
-        return column_cue("length", "the length of the text", self._lengths, self.cohort, Role.LOOK)
+        return column_cue("length", "the length of the text", self._lengths, self.cohort, Role.PROPERTY)
+
+    def _answers(self, keeps: Callable[[str], bool]) -> np.ndarray:
+        "The held-out answers of a linear model on the terms that it `keeps`."
+        kept = np.array([False, *map(keeps, self._terms.numbers)])
+        bags = [bag[kept[bag]] for bag in self._bags]
+        return self.cohort.probe(tf_idf(bags, idf_of(bags))).held_out(BASE_DECAY).argmax(1)
+
+    def without(self, words: Sequence[str]) -> Accuracy:
+        "The accuracy of a linear model that never sees `words`."
+        gone = set(words)
+        answers = self._answers(lambda term: gone.isdisjoint([_written(term), *term.split()]))
+        return Accuracy.of(answers == self.cohort.labels, self.cohort)
 
     def field(self, n: int) -> Cue:
-        "What a probe makes of the field at position `n` alone."
-        own = np.array([False, *(term.startswith(f"{n}\t") for term in self._terms.numbers)])
-        bags, name = [bag[own[bag]] for bag in self._bags], self.texts.columns[n]
-        guesses = self.cohort.probe(tf_idf(bags, idf_of(bags))).held_out(BASE_DECAY).argmax(1)
-        return Cue(f"field:{name}", f"the field '{name}' alone", Role.PART, guesses, clues=lambda: self.clues(guesses))
+        "What a linear model makes of the field at position `n` alone."
+        name, guesses = self.texts.columns[n], self._answers(lambda term: term.startswith(f"{n}\t"))
+        return Cue(f"field:{name}", f"the field '{name}' alone", Role.WORDS, guesses, clues=lambda: self.clues(guesses))
 
     def cues(self) -> list[Cue]:
         "All of these."

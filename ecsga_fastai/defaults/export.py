@@ -21,10 +21,9 @@ from fastai.learner import Learner
 
 from ..core import words
 from . import encoders
-from ..networks import masks
 from ..readers import cells, dates, pictures, scans
 
-TRAVELLERS = {module.__name__ for module in (encoders, cells, dates, pictures, scans, words, masks)}
+TRAVELLERS = {module.__name__ for module in (encoders, cells, dates, pictures, scans, words)}
 _OWN_IMPORT = re.compile(r"^from (?:ecsga_fastai)?\.[\w.]* import (\([^)]*\)|.*)", re.M)
 # Dataclasses look their module up while they are being made. Afterwards it is taken out of sight again.
 _LOAD = (
@@ -62,5 +61,11 @@ class _Pickler(cloudpickle.Pickler):
 def exported(learn: Learner) -> bytes:
     "What `learn.export` writes, with our classes as source text."
     with TemporaryDirectory() as scratch:
-        learn.export(file := Path(scratch) / "model.pkl", SimpleNamespace(Pickler=_Pickler, __name__="cloudpickle"))
+        try:
+            learn.export(file := Path(scratch, "model.pkl"), SimpleNamespace(Pickler=_Pickler, __name__="cloudpickle"))
+        except RuntimeError as error:  # How torch reports a write that failed
+            raise OSError(
+                f"The model could not be written to the temporary folder {Path(scratch).parent} ({error}). If that is "
+                "full, make room, or name another in TMPDIR."
+            ) from error
         return file.read_bytes()

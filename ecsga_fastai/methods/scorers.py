@@ -36,7 +36,14 @@ class _Scorer(PeerPickingCallback):
     several_labels = False
 
     def __init__(self, training: str, early: int) -> None:
-        super().__init__(peer=training == "peers", picking=training != "plain", balance=False, score_valid=False)
+        super().__init__(
+            peer=training == "peers",
+            picking=training != "plain",
+            balance=False,
+            score_valid=False,
+            views=False,
+            hold_stats=False,
+        )
         self._gce, self._early = training == "gce", early
         self.readings: dict[str, BiasScores] = {}
 

@@ -291,9 +291,14 @@ def inspect_learner(
 # %% ../../nbs/networks/passes.ipynb #c3567ebf
 def ready_task(learn: Learner, several: bool = False) -> Task:
     "The task of a learner that is not in a fit, once its model is where a fit would put it."
-    learn.model.to(device := getattr(learn.dls, "device", None) or default_device())
+    if not isinstance(learn, Learner):
+        raise TypeError(
+            f"This takes a fastai `Learner`, not a {type(learn).__name__}. Wrap a model as `Learner(dls, model)`."
+        )
+    if (device := getattr(learn.dls, "device", default_device())) is not None:  # With None, a fit moves nothing either
+        learn.model.to(device)
     if isinstance(learn.loss_func, nn.Module | BaseLoss):  # It may hold class weights
-        learn.loss_func.to(device)
+        learn.loss_func.to(device_of(learn.model))
     return inspect_learner(learn, several)
 
 

@@ -6,12 +6,12 @@
 __all__ = ['Reader', 'MIN_READABLE', 'is_missing', 'number_readings', 'clear_decimal', 'type_flag', 'Spelling', 'read_columns']
 
 # %% ../../nbs/readers/columns.ipynb #05dfce3a
-import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from ..core.shell import command_line, option
 from .cells import MISSING, Categories, Numbers, read_numbers, split_units
 from .dates import Dates, choose_dates, looks_like_date
 from .digits import find_sentinels, is_date_name, is_identifier, time_unit, why_codes
@@ -89,7 +89,7 @@ def _dates(name: str, cells: pd.Series, order: str | None, is_known: bool, notes
 
 def type_flag(name: str, kind: str) -> str:
     "The flag that declares a column's type."
-    return f'--type "{name}={kind}"' if re.search(r"[^\w.-]", name) else f"--type {name}={kind}"
+    return command_line(option("--type", f"{name}={kind}"))
 
 # %% ../../nbs/readers/columns.ipynb #62190912
 @dataclass(frozen=True)
@@ -156,13 +156,21 @@ def _reader(table: Table, name: str, spelling: Spelling, readings: dict[Numbers,
 
 
 def _without_sentinels(name: str, values: pd.Series, reader: Numbers, notes: list[str]) -> tuple[pd.Series, Numbers]:
-    if sentinels := find_sentinels(values):
-        marks = " and ".join(f"{each:.12g}" for each in sentinels)
+    sentinels = find_sentinels(values)
+    if found := sorted(set(values[values.isin(sentinels)])):
+        marks = " and ".join(f"{each:.12g}" for each in found)
         notes.append(
             f"In column {name!r}, cells of {marks} lie far from the rest, and count as missing. If they are true "
             f"values, pass {type_flag(name, 'number')}."
         )
     return values.mask(values.isin(sentinels)), replace(reader, sentinels=sentinels)
+
+
+def _for_fractions(cells: pd.Series, reader: Numbers) -> Numbers:
+    "Beside cells such as 0.37, a cell of 37% is 0.37, in this file or a later one."
+    texts = _distinct(cells)[0]
+    sizes = reader(texts[~texts.str.contains("[%％]").astype(bool)]).abs()
+    return replace(reader, whole=100) if sizes[sizes > 0].median() < 1 else reader
 
 
 def read_columns(table: Table, names: list[str], spelling: Spelling) -> tuple[pd.DataFrame, dict[str, Reader]]:
@@ -172,7 +180,8 @@ def read_columns(table: Table, names: list[str], spelling: Spelling) -> tuple[pd
     columns, readers = {}, {}
     for name, found in readings.items():
         cells = table.cells[name]
-        readers[name] = reader = _reader(table, name, spelling, found)
+        reader = _reader(table, name, spelling, found)
+        readers[name] = reader = _for_fractions(cells, reader) if isinstance(reader, Numbers) else reader
         columns[name] = cells.where(cells != "") if isinstance(reader, Categories) else reader(cells)
         _note_odd_cells(name, cells, columns[name], reader, table.notes)
         if isinstance(reader, Numbers) and name not in spelling.types:

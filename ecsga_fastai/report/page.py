@@ -17,13 +17,12 @@ import jinja2
 import pandas as pd
 from fastai.data.core import DataLoaders
 
-from ..auto.explain import HEADLINES
+from ..auto.explain import HEADLINES, what_it_does
+from ..auto.findings import Finding
 from ..auto.predictions import how_to_mend
-from ..auto.results import DebiasResult, Finding
-from ..auto.shared import SharedFinding
+from ..auto.results import DebiasResult
 from ..core.files import write_atomically
 from ..core.scores import BiasScores
-from ..core.splits import ENOUGH
 from .drawing import png
 from .findings import columns_of, data_uri, label_rows, section, shown
 from .interpret import BiasInterpretation
@@ -54,7 +53,7 @@ def _headline(result: DebiasResult) -> str:
     first = result.findings.lead
     if not result.shortcuts or result.findings.decision.doubt in ("fitted", "unlearnt"):
         return HEADLINES[result.verdict]
-    if first.ruling.reason == "named":
+    if first.verdict == "none":
         return f"What training against {first.title} does."
     return (
         f"The model takes a shortcut: it goes by {first.title}."
@@ -86,11 +85,10 @@ def render_report(interp: BiasInterpretation, result: DebiasResult, title: str, 
         result=result,
         headline=_headline(result),
         findings=findings,
-        enough=ENOUGH,
+        cues=[(each.name, what_it_does(each.ruling, each.evidence)) for each in result.cues],
         stand_in=result.findings.lead.stand_in,
         labels=label_rows(result),
         remarks=result.findings.notes if findings and not result.findings.decision.doubt else [result.summary],
-        restating=result.findings.restating,
         clues=clues.to_dict("records"),
         is_text=samples.is_text,
         columns=columns,
@@ -117,7 +115,7 @@ def _in_python(result: DebiasResult) -> Extras:
 def shown_scores(result: DebiasResult) -> BiasScores:
     "Those that the page charts: with several labels, those of the label that the first finding matters most to."
     lead = result.findings.lead
-    return next(iter(lead.by_label.values())).scores if isinstance(lead, SharedFinding) else result.scores
+    return next(iter(lead.by_label.values())).scores if lead.by_label else result.scores
 
 
 def interpretation_of(result: DebiasResult, dls: DataLoaders | None = None) -> BiasInterpretation:

@@ -10,7 +10,7 @@ __all__ = ['rng_state', 'set_rng_state', 'kept_rng', 'evaluating', 'flushed_deno
 import copy
 import random
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,7 @@ from torch import Tensor, nn
 def rng_state() -> dict[str, Any]:
     "The state of Python's, NumPy's and PyTorch's generators, as plain values and tensors."
     name, keys, *rest = np.random.get_state()
-    gpu = torch.cuda.get_rng_state() if torch.cuda.is_initialized() else None
+    gpu = torch.cuda.get_rng_state_all() if torch.cuda.is_initialized() else None
     numpy = (name, np.asarray(keys).tolist(), *rest)
     mps = torch.mps.get_rng_state() if torch.backends.mps.is_available() else None
     return {"python": random.getstate(), "numpy": numpy, "torch": torch.get_rng_state(), "gpu": gpu, "mps": mps}
@@ -35,8 +35,10 @@ def set_rng_state(state: dict[str, Any]) -> None:
     random.setstate(state["python"])
     np.random.set_state(state["numpy"])
     torch.set_rng_state(state["torch"])
-    if state["gpu"] is not None and torch.cuda.is_available():
+    if isinstance(state["gpu"], Tensor) and torch.cuda.is_available():  # A checkpoint of the first releases
         torch.cuda.set_rng_state(state["gpu"])
+    elif state["gpu"] is not None and torch.cuda.is_available():
+        torch.cuda.set_rng_state_all(state["gpu"][: torch.cuda.device_count()])
     if state.get("mps") is not None and torch.backends.mps.is_available():
         torch.mps.set_rng_state(state["mps"])
 
@@ -50,7 +52,13 @@ def kept_rng() -> Iterator[None]:
     finally:
         set_rng_state(state)
 
-# %% ../../nbs/runs/state.ipynb #5dcb1d43
+# %% ../../nbs/runs/state.ipynb #bd159fcd
+def _as_its_weights_need(model: nn.Module) -> AbstractContextManager[Any]:
+    "A model with some weights in 16 bits runs only under autocast, which a fit gets from `to_bf16` or `to_fp16`."
+    short = next((p for p in model.parameters() if p.dtype in (torch.bfloat16, torch.float16)), None)
+    return nullcontext() if short is None else torch.autocast(short.device.type, short.dtype)
+
+
 @contextmanager
 def evaluating(*models: nn.Module) -> Iterator[None]:
     "Evaluation mode without gradients; afterwards each layer is in the mode it was in."
@@ -59,7 +67,7 @@ def evaluating(*models: nn.Module) -> Iterator[None]:
         for model in models:
             model.eval()
         # Not `inference_mode`: a model that keeps state between calls could not be trained afterwards.
-        with torch.no_grad():
+        with torch.no_grad(), _as_its_weights_need(models[0]):
             yield
     finally:
         for layer, mode in modes:
@@ -88,8 +96,8 @@ def local_loader(dl: Any) -> Any:
 
 
 def bare_model(model: nn.Module) -> nn.Module:
-    "The model inside a `DistributedDataParallel`, or `model` itself."
-    return model.module if isinstance(model, nn.parallel.DistributedDataParallel) else model
+    "The model inside a `DataParallel` or a `DistributedDataParallel`, or `model` itself."
+    return model.module if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) else model
 
 # %% ../../nbs/runs/state.ipynb #f5edd8f0
 @dataclass(frozen=True)
