@@ -11,6 +11,7 @@ from safetensors.torch import load_file, save_file
 
 from ecsga_fastai.auto.given import read_given
 from ecsga_fastai.auto.reading import Reading
+from ecsga_fastai.views import concepts
 from ecsga_fastai.views.concepts import Describer
 
 PICTURE = Image.fromarray(np.random.default_rng(0).integers(256, size=(30, 70, 3), dtype="uint8"))
@@ -44,6 +45,14 @@ def test_the_logit_is_the_models_own_whatever_the_cache_holds():
     for seed, mean in ((0, 0.5), (1, 0.5), (1, 0.1), (1, 0.1)):
         torch.manual_seed(seed)
         assert pytest.approx(saved(mean), abs=1e-5) == described()
+
+
+def test_the_usual_model_sees_smaller_pictures_and_gets_no_warning(monkeypatch, recwarn):
+    saved()
+    monkeypatch.setattr(concepts, "MODEL", "siglip")
+    monkeypatch.setattr(concepts, "SIDE", 16)
+    assert np.isfinite(Describer(torch.device("cpu")).logits([PICTURE], ["a ruler"])).all()
+    assert not [each for each in recwarn if "calibrated" in str(each.message)]
 
 
 def test_weights_that_did_not_load_are_refused():

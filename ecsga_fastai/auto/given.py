@@ -184,4 +184,10 @@ def read_given(
     ):
         raise ValueError("There is nothing to search. Pass `metadata`, `texts`, `pictures` or dense `features`.")
     origin, metadata = _origin(items, table, texts, pictures, features), table[beside] if beside else None
+    names = [name for part in against if not _holds_values(part, len(labels)) for name in np.atleast_1d(part).tolist()]
+    if OWN in names and texts is None and OWN not in (*origin.rows, *table, *origin.contents.features):
+        raise ValueError(
+            f"`against` names {OWN!r}, which is what a model learns first, and predictions alone do not show that. "
+            "Name a column, or pass the model's embeddings as `features`."
+        )
     return Given(origin, answers.probs, metadata, parts["groups"], [parts[name] for name in wanted], repeats)
