@@ -14,7 +14,7 @@ from statistics import NormalDist
 
 import pandas as pd
 
-from ..core.estimates import Z95, Accuracy, Estimate
+from ..core.estimates import Z95, Accuracy, Estimate, as_skill
 from ..core.evidence import Evidence, Role
 from ..core.pattern import OUTRIGHT, OUTRIGHT_OWN, RULE
 from ..core.splits import ENOUGH
@@ -45,6 +45,8 @@ def has_pattern(row: Evidence) -> bool:
     "Do nearly all items follow the cue, while enough others break it outright?"
     if row.pattern is None or row.skill < RULE or row.pattern.n_flagged < ENOUGH:
         return False
+    if row.role in _COLUMNS and as_skill(row.alone.high, row.chance) < NEARLY:  # Any category has outright mistakes
+        return False
     return row.pattern.outright > (OUTRIGHT_OWN if row.role is Role.OWN else OUTRIGHT)
 
 # %% ../../nbs/auto/decision.ipynb #cd29aec8
@@ -73,6 +75,7 @@ class Figures:
     n_labels: int = 1  # Each of several labels is one more chance for luck
     unseen: bool = True  # False if the model had been fitted on the items before they were held out
     searched: bool = True  # False if the inputs could not be searched
+    of_texts: bool = False
 
     def same(self, a: str, b: str) -> bool:
         "Do two cues say much the same?"
@@ -89,6 +92,7 @@ class Case:
     model: Estimate
     outside: bool  # Is it known to be no part of the task?
     bar: float  # The standard errors that a figure must clear
+    of_texts: bool
 
     @property
     def followed(self) -> bool:
@@ -100,19 +104,28 @@ class Case:
 
     @property
     def ahead(self) -> bool:
-        "Is it a column that does clearly better alone than all the others together?"
-        return self.row.role in _COLUMNS and self.row.without is not None and is_ahead(self.row.alone, self.row.without)
+        "Is it a strong column that does clearly better alone than all the others together?"
+        row = self.row
+        return (
+            row.role in _COLUMNS and row.skill >= RULE and row.without is not None and is_ahead(row.alone, row.without)
+        )
+
+    def is_mended(self, least: float) -> bool:
+        "Does training against it put its exceptions right, and at `least` that share of them beyond chance?"
+        if (trial := self.row.trial) is None:
+            return False
+        gain = trial.contradicts.value - self.row.contradicts.value
+        return gain >= GAP and trial.learnt.z >= self.bar and trial.learnt.value >= least
 
     @property
-    def learnable(self) -> bool:
-        "Can its exceptions be learnt? Many of those of the model's own peers may be wrong labels, so less is asked."
-        trial, least = self.row.trial, GAP if self.row.role is Role.OWN else LEARNT
-        return trial is not None and trial.learnt.z >= self.bar and trial.learnt.value >= least
+    def shows_pattern(self) -> bool:
+        "Has it the paper's pattern? Many exceptions of the model's own peers may be wrong labels, so less is asked."
+        return has_pattern(self.row) and self.followed and self.is_mended(GAP if self.row.role is Role.OWN else LEARNT)
 
     @property
     def pays(self) -> bool:
         "Does training against it clearly gain more on its exceptions than it loses on the rest?"
-        if (trial := self.row.trial) is None:
+        if (trial := self.row.trial) is None or not self.is_mended(LEARNT):
             return False
         gain, price = trial.contradicts.value - self.row.contradicts.value, self.row.agrees.value - trial.agrees.value
         return gain - price >= max(GAP, self.bar * trial.contradicts.error)
@@ -120,7 +133,9 @@ class Case:
     @property
     def as_good_as_model(self) -> bool:
         "Does the cue alone do about as well as a model that has learnt something?"
-        return self.model.z >= Z95 and self.row.skill >= AS_WELL * self.model.value
+        # The topic of a text is most often what its label is about.
+        is_suspect = self.row.role in _CONTENT or (self.row.role is Role.VIEW and not self.of_texts)
+        return is_suspect and self.model.z >= Z95 and self.row.skill >= AS_WELL * self.model.value
 
 # %% ../../nbs/auto/decision.ipynb #31bb85dc
 @dataclass(frozen=True)
@@ -160,7 +175,7 @@ RULES = [
     Rule(
         Ruling("shortcut", MISLEADS, "pattern"),
         "The model follows a cue that has the paper's pattern, and whose exceptions can be learnt",
-        lambda case: has_pattern(case.row) and case.followed and case.learnable,
+        lambda case: case.shows_pattern,
     ),
     Rule(
         Ruling("unclear", GIVES_AWAY, "untested"),
@@ -169,7 +184,7 @@ RULES = [
     ),
     Rule(
         Ruling("unclear", GIVES_AWAY, "ahead"),
-        "An input column is ahead of all the others together",
+        f"An input column has a skill of {RULE} alone, and is ahead of all the others together",
         lambda case: case.ahead,
     ),
     Rule(
@@ -184,13 +199,13 @@ RULES = [
     ),
     Rule(
         Ruling("unclear", MISLEADS, "as good"),
-        f"One of those, or a view, has {AS_WELL:.0%} of the model's skill alone",
-        lambda case: case.row.role in (*_CONTENT, Role.VIEW) and case.as_good_as_model,
+        f"One of those, or a view of pictures, has {AS_WELL:.0%} of the model's skill alone",
+        lambda case: case.as_good_as_model,
     ),
     Rule(
         Ruling("unclear", MISLEADS, "pays"),
         "Training against what the model learns first gains clearly more on its exceptions than it costs on the rest",
-        lambda case: case.row.role is Role.OWN and case.learnable and case.pays,
+        lambda case: case.row.role is Role.OWN and case.pays,
     ),
 ]
 NO_RULE = Ruling("none", MISLEADS, "none")
@@ -215,7 +230,7 @@ def _ruling(key: str, figures: Figures, bar: float) -> Ruling:
     row = figures.rows[key]
     if key not in figures.named and any(key == each or figures.same(key, each) for each in figures.allowed):
         return NO_RULE
-    case = Case(row, figures.model, row.role in _OUTSIDE or key in figures.unfair, bar)
+    case = Case(row, figures.model, row.role in _OUTSIDE or key in figures.unfair, bar, figures.of_texts)
     ruling = next((rule.ruling for rule in RULES if rule.holds(case)), NO_RULE)
     if key in figures.removable and row.skill >= LEAK:  # So few exceptions are not worth learning from
         ruling = replace(ruling, kind=GIVES_AWAY)

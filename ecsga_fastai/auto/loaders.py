@@ -62,9 +62,9 @@ class LearnerReading(Reading):
             self.valid_items = self._valid.items
             self._later = _without(contents_of(self._valid.dl.dataset), self.removed)
         self._reader = ViewReader(learn, task.train, functions, on_disk)
-        self._reads_text = (self._reader.reads_text or known.contents.texts is not None) and not self.contents.features
+        self.reads_text = (self._reader.reads_text or known.contents.texts is not None) and not self.contents.features
         pictures = self._reader.layers.stages or "scene" in known.rows
-        self.views = list(PICTURE_VIEWS if pictures else TEXT_VIEWS if self._reads_text else ())
+        self.views = list(PICTURE_VIEWS if pictures else TEXT_VIEWS if self.reads_text else ())
 
     @cached_property
     def _seen(self) -> list[ViewRows]:

@@ -84,8 +84,8 @@ class Reading:
     def __init__(self, origin: Origin, n_classes: int, groups: Any = None) -> None:
         self._origin, self.n_classes, self.items, self.contents = origin, n_classes, origin.items, origin.contents
         self.labels = self.items.labels.numpy()
-        self._reads_text = self.contents.texts is not None
-        self.views = list(PICTURE_VIEWS if "scene" in origin.rows else TEXT_VIEWS if self._reads_text else ())
+        self.reads_text = self.contents.texts is not None
+        self.views = list(PICTURE_VIEWS if "scene" in origin.rows else TEXT_VIEWS if self.reads_text else ())
         self.has_groups = groups is not None
         self._groups = None if groups is None else self._numbered(groups)
 
@@ -161,7 +161,7 @@ class Reading:
             return self.split(TEXT_VIEWS[name](self._tf_idf, self.labels if labels is None else labels))
         train, valid = [*(seen.rows.get(name) for seen in self._seen), None][:2]
         train = self._origin.rows.get(name, train)
-        return self.split(self._tf_idf) if train is None and name == OWN and self._reads_text else (train, valid)
+        return self.split(self._tf_idf) if train is None and name == OWN and self.reads_text else (train, valid)
 
     def words(self, cohort: Cohort) -> Words | None:
         "The cues in the texts, if the items are texts."

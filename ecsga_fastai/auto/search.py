@@ -106,6 +106,7 @@ def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen:
         n_labels=n_labels,
         unseen=unseen,
         searched=sources.can_search or bool(named),
+        of_texts=sources.reading.reads_text,
     )
     decision = decide(figures)
 
@@ -122,9 +123,9 @@ def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen:
             describer.finding(found.tried(sources, stand_in) if wanted else found, decision.cues[key], ruling)
         )
     by_key = {each.view: each for each in findings}
-    cues = [
-        by_key.get(key) or describer.cue(measured[key], same) for key, same in list(decision.cues.items())[:MAX_CUES]
-    ]
+    # "What the model learns first" is no answer to what it goes by.
+    listed = [key for key in decision.cues if key in by_key or measured[key].cue.role is not Role.OWN]
+    cues = [by_key.get(key) or describer.cue(measured[key], decision.cues[key]) for key in listed[:MAX_CUES]]
 
     to_balance = [each for each in findings if not question.removes(each)]
     if not named:  # Unasked, only a shortcut is trained against, and only if that is shown to help

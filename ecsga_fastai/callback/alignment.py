@@ -18,12 +18,13 @@ from torch import Tensor
 from ..batches.losses import Batch
 from .correction import LogitCorrection
 from .flags import FlagsCallback
-from .guide import Guide, fit_guide
+from .guide import Guide, fit_guide, refit_last_layer
 from .metrics import SplitAccuracy
 from ..core.alignment import alignment_ratio, default_gamma, stand_apart
 from ..core.checks import check_range
 from ..core.pattern import Pattern
 from ..core.scores import TAU
+from ..networks.copies import is_delicate
 from ..runs.state import bare_model
 
 # %% ../../nbs/callback/alignment.ipynb #9d7b3a52
@@ -152,6 +153,9 @@ class GradientAlignmentCallback(FlagsCallback):
         if self.ranks.sum(self._net_right) < 0 and self.learn.epoch + 1 >= max(3, self.learn.n_epoch / 4):
             self._least_flagged = self.strength * CATCH_UP
         self._net_right.zero_()
+        is_last = self.learn.epoch + 1 == self.learn.n_epoch
+        if is_last and self._guide and not self.several and is_delicate(self.learn):
+            refit_last_layer(self.learn, self.task, self.scores, self.flags, self.left_out, self.strength)
 
     def after_batch(self) -> None:
         if self._valid and self.has_trained_epoch and not self.learn.training:

@@ -77,9 +77,12 @@ class Evidence:
 
     @property
     def stake(self) -> float:
-        "How much the model goes by the cue: about the share of its skill that it would lose without it."
-        can_test = self.contradicts.n >= ENOUGH
-        return max(self.lean.value, 0) * (max(self.follows.value, 0) if can_test else 1)
+        """How much the model goes by the cue: about the share of its skill that it would lose without it.
+
+        Where few items contradict the cue, the model can hardly be tested, and is taken to use it as far as it helps.
+        """
+        lean, tested = max(self.lean.value, 0), self.contradicts.n / (self.contradicts.n + ENOUGH)
+        return lean * (tested * max(self.follows.value, 0) + (1 - tested) * max(self.skill, 0))
 
 # %% ../../nbs/core/evidence.ipynb #aed28387
 def measure(

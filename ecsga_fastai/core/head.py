@@ -86,6 +86,8 @@ class DecayedHead:
     fitted: np.ndarray  # (items, classes): the logits of the layer that was trained on all items
     held_out: np.ndarray  # The same from layers that did not train on the item
     answers: np.ndarray  # Their classes, with settings that other items chose
+    weights: np.ndarray  # (classes, features): of the layer that was trained on all items
+    biases: np.ndarray
 
 
 def decayed_head(
@@ -112,4 +114,5 @@ def decayed_head(
     biases = [_even_biases(each[2][part], labels[part], flags[part]) for each, part in zip(best, choosers)]
     held_out, first, second = (each[2] + bias for each, bias in zip(best, biases))
     fitted = probe.fitted(rows, best[0][1], shift, keep) + biases[0]
-    return DecayedHead(float(best[0][1]), fitted, held_out, np.where(half, second.argmax(1), first.argmax(1)))
+    answers, (weights, own_biases) = np.where(half, second.argmax(1), first.argmax(1)), probe.layer()
+    return DecayedHead(float(best[0][1]), fitted, held_out, answers, weights, own_biases + biases[0])

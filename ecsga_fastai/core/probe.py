@@ -119,6 +119,11 @@ class Probe:
         kept = np.ones(len(self.sample), bool) if keep is None else keep[self.sample]
         return self._logits(self._fit([kept], decay, shift), rows, np.zeros(rows.shape[0], int))
 
+    def layer(self) -> tuple[np.ndarray, np.ndarray]:
+        "After `fitted`: that probe's weights and biases, for features as they were given."
+        weights = self._latest[0, :, :-1] * self._scale
+        return weights, self._latest[0, :, -1] - weights @ self._centre
+
 
 def margins(logits: np.ndarray, classes: np.ndarray) -> np.ndarray:
     "How far the logit of each item's entry in `classes` lies above the best of the others."

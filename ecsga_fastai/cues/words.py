@@ -15,8 +15,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..core.estimates import Accuracy, centred
+from ..core.estimates import Accuracy, centred, skill_of
 from ..core.evidence import Role
+from ..core.pattern import RULE
 from ..core.probe import BASE_DECAY, MAX_SAMPLE
 from ..core.splits import ENOUGH, Cohort
 from ..core.words import UNSPACED, WINDOW, Terms, idf_of, split_words, tf_idf
@@ -127,6 +128,16 @@ class Words:
         free &= shared < PLACED * counts
         return list(dict.fromkeys([*family, *twins]))[:N_BINS]
 
+    def _any_of(self, leanings: np.ndarray) -> Cue | None:
+        "Up to three words that between them cover one class, if they are more than one and nearly tell the label."
+        present, names = self._common
+        leaning, words, has = leanings[(leanings @ present).max(1).argmax()], [], np.zeros(present.shape[0])
+        while len(words) < 3 and (gains := (leaning * (1 - has)) @ present).max() > GROWTH * (leaning @ has):
+            words.append(names[gains.argmax()])
+            has = np.maximum(has, present[:, gains.argmax()].toarray().ravel())
+        cue = replace(self.family(words), picked_on=self._picks) if len(words) > 1 else None
+        return cue if cue and skill_of(self.cohort, cue.guesses).value >= RULE else None
+
     def _stands_at(self, word: str, place: str) -> bool:
         rows = np.flatnonzero(self.has([word]))
         return bool(np.mean(self._stand_at(rows[:: 1 + len(rows) // (2 * ENOUGH)], [word], place)) >= PLACED)
@@ -139,6 +150,7 @@ class Words:
         shares = present.getnnz(0) / len(labels)
         z = leanings @ present / np.sqrt(np.outer(np.square(leanings).sum(1), shares * (1 - shares)) + 1e-9)
         free, cells = np.ones(len(names), bool), strata * self.cohort.n_classes + labels
+        yield from filter(None, [self._any_of(leanings)] if len(names) else [])
         for _ in range(MAX_FAMILIES):
             if not (best := z.max(0, initial=0) * free).any():
                 return
