@@ -22,7 +22,7 @@ from ecsga_fastai import tensor_dls
 from ecsga_fastai.auto.results import DebiasResult
 from ecsga_fastai.core.splits import Cohort
 from ecsga_fastai.defaults.learners import Choices, make_setup
-from ecsga_fastai.defaults.mending import job_of
+from ecsga_fastai.defaults.mending import question_of, searched
 from ecsga_fastai.readers.userdata import Columns, read_user_data
 
 ROOT = Path(__file__).parent.parent
@@ -266,4 +266,5 @@ def setup_of(table, **columns):
 
 
 def audited(table, **columns):
-    return DebiasResult(job_of(setup_of(table, **columns), 5).find(), "")
+    setup = setup_of(table, **columns)
+    return DebiasResult(searched(setup, 5, question_of(setup)), "")

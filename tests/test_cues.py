@@ -1,4 +1,4 @@
-"""Columns and words: what is found, what is not, and what changing the input shows."""
+"""Columns and words: what is found, and what is not."""
 
 import numpy as np
 import pandas as pd
@@ -25,18 +25,18 @@ def test_the_pooled_difference_is_that_of_mantel_and_haenszel(rng):
     assert pooled(outcome, has, strata, np.arange(90)).value == pytest.approx(top / bottom)
 
 
-def test_a_large_class_does_not_pass_for_a_pull():
+def test_a_model_that_errs_in_one_class_does_not_pass_for_following_a_cue():
     "The model errs at random within each class, and more in the rare one, which the cue marks."
     rng, labels = np.random.default_rng(0), (np.arange(20_000) % 10 == 0).astype(int)
     guesses, called = labels ^ (rng.random(20_000) < 0.2), labels ^ (rng.random(20_000) < 0.02 + 0.4 * labels)
-    found = measure(guesses, called, cohort_of(labels), "ab")
-    assert found.lean.value == pytest.approx(0.6, abs=0.03) and abs(found.pull.z) < 3
+    found = measure(Role.METADATA, guesses, guesses != labels, called, cohort_of(labels))
+    assert found.lean.value == pytest.approx(0.6, abs=0.03) and abs(found.follows.z) < 3
 
 
 def test_an_amount_that_rises_and_falls_is_cut_at_both_ends():
     ages = pd.Series(np.random.default_rng(0).uniform(0, 90, 3000))
     labels = ((ages < 15) | (ages > 65)).to_numpy(int)
-    assert (column_cue("age", "age", ages, cohort_of(labels), Role.PART).guesses == labels).mean() > 0.97
+    assert (column_cue("age", "age", ages, cohort_of(labels), Role.COLUMN).guesses == labels).mean() > 0.97
 
 
 def test_leaks_are_found_family_by_family_with_what_is_left():
@@ -55,12 +55,6 @@ def test_a_strong_column_is_no_leak_if_the_others_tell_as_much():
     ill = (table["y"] == "ill").to_numpy()
     signs = {f"sign {n}": ill ^ (np.random.default_rng(n).random(len(ill)) < 0.12) for n in range(14)}
     assert audited(table.assign(smell=ill ^ (table.index % 40 == 0), **signs)).verdict == "none"
-
-
-def test_shuffling_a_column_that_the_model_goes_by_changes_half_its_answers():
-    table = ward_table()
-    changed, tried = audited(table.assign(ward=table["y"] + " ward")).shortcuts[0].evidence.flips["shuffled"]
-    assert changed / tried == pytest.approx(0.5, abs=0.1)
 
 
 def test_columns_of_noise_are_no_findings():

@@ -9,14 +9,13 @@ from hypothesis import strategies as st
 from scipy import sparse
 from sklearn.feature_extraction.text import TfidfTransformer
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import roc_auc_score
 
-from ecsga_fastai.core.estimates import skill_of
+from ecsga_fastai.core.estimates import Accuracy, skill_of
+from ecsga_fastai.core.evidence import learnt_beyond_chance
 from ecsga_fastai.core.items import Items
 from ecsga_fastai.core.peers import linear_scores
 from ecsga_fastai.core.probe import Probe, thinned
 from ecsga_fastai.core.splits import copies_among, copy_groups, deal_folds, merge_groups
-from ecsga_fastai.core.trial import learnt_beyond_chance, told_apart
 from ecsga_fastai.core.words import idf_of, tf_idf
 
 seeds = st.integers(0, 10**6).map(np.random.default_rng)
@@ -53,19 +52,21 @@ def test_thinning_keeps_small_cells_and_the_weight_of_large_ones(rng):
 
 @given(seeds)
 def test_learnt_beyond_chance_equals_a_loop(rng):
-    labels, guesses, preds = rng.integers(3, size=(3, 60))
-    flags, expected = labels != guesses, 0
+    labels = np.arange(42) % 3  # Classes so small that every item weighs the same
+    guesses, preds = rng.integers(3, size=(2, 42))
+    flags, beyond = labels != guesses, []
     for i in np.flatnonzero(flags):
-        peers = [j for j in range(60) if not flags[j] and guesses[j] == guesses[i]]
-        expected += int(preds[i] == labels[i]) - sum(int(preds[j] == labels[i]) for j in peers) / max(len(peers), 1)
-    assert learnt_beyond_chance(cohort_of(labels), guesses, flags, ~flags, preds).value == pytest.approx(expected)
+        peers = [j for j in range(42) if not flags[j] and guesses[j] == guesses[i]]
+        beyond.append(int(preds[i] == labels[i]) - sum(int(preds[j] == labels[i]) for j in peers) / max(len(peers), 1))
+    assert learnt_beyond_chance(cohort_of(labels), guesses, flags, preds).value == pytest.approx(np.mean(beyond))
 
 
-@given(seeds)
-def test_told_apart_is_the_area_under_the_curve(rng):
-    labels, p = (np.arange(80) < 20).astype(int), rng.random(80).round(1)
-    found = told_apart(cohort_of(labels), np.zeros(80, int), labels == 1, labels == 0, np.c_[1 - p, p])
-    assert found.value == pytest.approx(20 * (2 * roc_auc_score(labels, p) - 1))
+@pytest.mark.parametrize(("n", "copies", "truth"), [(60, 1, 0.9), (400, 1, 0.7), (200, 4, 0.8)])
+def test_an_interval_holds_the_true_accuracy_nineteen_times_in_twenty(n, copies, truth):
+    rng, groups = np.random.default_rng(0), np.arange(n).repeat(copies)
+    cohort = cohort_of((groups < 0.3 * n).astype(int), groups)
+    found = [Accuracy.of((rng.random(n) < truth)[groups], cohort) for _ in range(1000)]
+    assert 0.93 <= np.mean([each.low <= truth <= each.high for each in found]) <= 0.99
 
 
 @pytest.mark.parametrize("copies", [1, 4])
@@ -73,10 +74,8 @@ def test_standard_errors_are_those_of_chance_even_with_copies(copies):
     rng, labels = np.random.default_rng(0), (np.arange(200) < 40).astype(int).repeat(copies)
     cohort, z = cohort_of(labels, np.arange(200).repeat(copies)), []
     for _ in range(300):
-        p = rng.random(200).repeat(copies)
-        found = told_apart(cohort, 0 * labels, labels == 1, labels == 0, np.c_[1 - p, p]), skill_of(cohort, p.round())
-        z.append([each.value / each.error for each in found])
-    assert np.allclose(np.std(z, 0), 1, atol=0.12)
+        z.append(skill_of(cohort, rng.integers(2, size=200).repeat(copies)).z)
+    assert np.std(z) == pytest.approx(1, abs=0.12)
 
 
 @pytest.mark.parametrize(("n", "width"), [(300, 20), (9000, 100)])
