@@ -248,8 +248,12 @@ def decide(figures: Figures) -> Decision:
     def plainness(key: str) -> tuple[int, int, float]:
         return VERDICTS.index(rulings[key].verdict), rows[key].role.value, -rows[key].skill
 
+    def stake(key: str) -> float:
+        "A model always goes by what it learns first, so that says nothing for the cues that resemble it."
+        return 0.0 if rows[key].role is Role.OWN else rows[key].stake
+
     left, cues = [key for key in ranked if key not in named], dict[str, tuple[str, ...]]()
-    for key in [*named, *sorted(left, key=lambda key: (rulings[key].verdict == "none", -rows[key].stake))]:
+    for key in [*named, *sorted(left, key=lambda key: (rulings[key].verdict == "none", -stake(key)))]:
         if key in named or key in left:
             same = [each for each in left if each == key or figures.same(key, each)]
             first, *others = [key, *same] if key in named else sorted(same, key=plainness)
@@ -259,5 +263,5 @@ def decide(figures: Figures) -> Decision:
     doubts = {"fitted": not figures.unseen, "unlearnt": figures.model.z < Z95, "unsearched": not figures.searched}
     doubt = next((name for name, holds in doubts.items() if holds), "")
     verdict = min([*(rulings[key].verdict for key in found), "unclear" if doubt else "none"], key=VERDICTS.index)
-    by_stake = sorted(cues, key=lambda key: -max(rows[each].stake for each in (key, *cues[key])))
+    by_stake = sorted(cues, key=lambda key: -max(map(stake, (key, *cues[key]))))
     return Decision(verdict, {key: rulings[key] for key in found}, {key: cues[key] for key in by_stake}, doubt)
