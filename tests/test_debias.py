@@ -1,4 +1,4 @@
-"""`bias_scores` and `debias` (trap 18)."""
+"""`bias_scores` and `debias`."""
 
 import os
 
@@ -21,7 +21,7 @@ from ecsga_fastai import (
 )
 from ecsga_fastai.auto.clones import Cloner
 from ecsga_fastai.auto.standins import CopyStandIn
-from ecsga_fastai.auto.training import PLAIN, Aligned
+from ecsga_fastai.auto.training import Recipe
 from ecsga_fastai.core.splits import Cohort
 
 
@@ -110,14 +110,14 @@ def test_the_validation_set_has_no_say():
     assert torch.equal(found[0], found[1]) and torch.equal(found[0], found[2])
 
 
-@pytest.mark.parametrize("make", [lambda scores: PLAIN, Aligned])
-def test_cross_fitting_never_predicts_what_it_trained_on(make):
+@pytest.mark.parametrize("corrected", [False, True])
+def test_cross_fitting_never_predicts_what_it_trained_on(corrected):
     y = torch.randint(2, (200,))
     learn = learner(torch.eye(200), y)  # The labels can be memorised, and nothing else
     scores = bias_scores(learn, 2, 1e-9)
     scores = type(scores)(torch.arange(200) < 40, predicted=scores.predicted)
     judge = CopyStandIn(Cloner.of(learn), Cohort(y.numpy(), 2, np.ones(200, bool), np.arange(200)), 20, 3e-2)
-    reading = judge.cross_fit(make(scores)).preds
+    reading = judge._cross_fit(scores if corrected else None)
     assert 0.35 < (reading.top == y).float().mean() < 0.65 and reading.seen.all()
 
 
@@ -130,7 +130,7 @@ def test_exceptions_that_stay_unlearnt_are_drawn_more_often(learnable, n_epoch, 
     model.register_forward_pre_hook(lambda m, inputs: inputs[0] * torch.tensor([1, 1, 1, 1, 1, 0]))
     watch = Callback(after_pred=lambda cb: drawn.append((cb.epoch, int(cb.x[:, -1].sum()))) if cb.training else None)
     learn = Learner(tensor_dls((x, y), bs=50), model, torch.nn.CrossEntropyLoss(), cbs=watch)
-    Aligned(BiasScores(flags, predicted=guesses)).train(learn, n_epoch, 0.1)
+    Recipe(BiasScores(flags, predicted=guesses), strength=1).train(learn, n_epoch, 0.1)
     assert set(drawn) == {(epoch, 3 if epoch < waits else 20) for epoch in range(n_epoch)}
 
 

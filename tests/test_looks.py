@@ -88,9 +88,9 @@ def test_a_fact_of_half_of_one_class_is_found(change, key):
         how = {"quality": 90, "size": 32} | (change if i % 4 == 1 else {})
         picture = Image.fromarray((255 * x.clamp(0, 1)).byte().permute(1, 2, 0).numpy()).resize((how["size"],) * 2)
         picture.save(f"{i}.jpg", quality=how["quality"])
-    probs = np.where(y ^ (np.arange(160) % 7 == 0), 0.8, 0.2)
+    probs = np.where((np.arange(160) % 4 == 1) ^ (np.arange(160) % 7 == 0), 0.8, 0.2)  # The model goes by it
     first = audit_predictions(y, probs, pictures=[f"{i}.jpg" for i in range(160)]).shortcuts[0]
-    assert (first.view, first.kind) == (key, "gives away")
+    assert (first.view, first.verdict) == (key, "shortcut")
 
 
 def test_a_faint_stamp_whose_place_follows_the_class_is_found_in_plain_tensors():
@@ -100,7 +100,7 @@ def test_a_faint_stamp_whose_place_follows_the_class_is_found_in_plain_tensors()
     for n, (top, left) in enumerate([(1, 1), (1, 20), (20, 1)]):
         x[place == n, :, top : top + 3, left : left + 3] += 0.08
     model = nn.Sequential(nn.Conv2d(3, 8, 3), nn.ReLU(), nn.Flatten(), nn.Linear(8 * 22 * 22, 3))
-    [mark] = [each for each in audit(learner(x, y, model=model), 3).shortcuts if each.view == "mark"]
+    [mark] = [each for each in audit(learner(x, y, model=model), 3).cues if each.view == "mark"]
     assert mark.clues == {"0": ["top left"], "1": ["top right"], "2": ["bottom left"]}
     assert (mark.scores.predicted == place).float().mean() > 0.95
 
@@ -123,9 +123,10 @@ def test_mnist_has_no_mark_until_one_is_put_there(data_dir):
 def test_a_partial_tint_is_named_and_its_key_serves_a_later_search():
     x, y, flags = framed(2000, rho=0.72)
     first = audit(learner(x, y, model=pretrained()), 4).shortcuts[0]
-    assert first.view.startswith("property:") and (first.scores.flags() == flags).float().mean() > 0.95
-    assert audit(learner(x, y, model=pretrained()), 4, against=first.view).shortcuts[0].name == first.name
-    with pytest.raises(ValueError, match="no cue 'factor:texture:9'.*'property:redness'"):
+    assert "the redness" in (first.title, *first.also)
+    named = audit(learner(x, y, model=pretrained()), 4, against="property:redness").shortcuts[0]
+    assert named.verdict == "shortcut" and (named.scores.flags() == flags).float().mean() > 0.95
+    with pytest.raises(ValueError, match="'factor:texture:9'.*'property:redness'"):
         audit(learner(x, y, model=pretrained()), 4, against="factor:texture:9")
 
 
@@ -145,9 +146,8 @@ def test_a_concept_names_only_what_is_seen(monkeypatch):
     monkeypatch.setattr(pictures, "Describer", Seer)
     x, y, flags = framed(1500, rho=0.75)
     found = audit(learner(x, y, model=pretrained()), 4, concepts=[True, "a red frame"])
-    assert [each.name for each in found.shortcuts if "concept" in each.view] == [
-        '"a red frame" in the picture (class 1)'
-    ]
+    titles = [title for each in found.cues for title in (each.title, *each.also)]
+    assert [title for title in titles if title.endswith("in the picture")] == ['"a red frame" in the picture']
     assert (found.shortcuts[0].scores.flags() == flags).float().mean() > 0.9
 
 

@@ -9,15 +9,13 @@ import pytest
 import torch
 import torch.nn.functional as F
 from fastai.callback.core import Callback
-from fastai.learner import Learner
 from fastai.optimizer import SGD
 from helpers import learner, net, shortcut_data, weights_of
 from hypothesis import given
 from hypothesis import strategies as st
 
-from ecsga_fastai import BiasScores, GradientAlignmentCallback, PeerPickingCallback, tensor_dls
+from ecsga_fastai import BiasScores, GradientAlignmentCallback, PeerPickingCallback
 from ecsga_fastai.batches.loaders import batch_sizes, stratify
-from ecsga_fastai.callback.correction import GuideCallback
 from ecsga_fastai.callback.ensemble import RunningScores
 from ecsga_fastai.callback.peers import class_maxima, picking_weights
 from ecsga_fastai.core.alignment import Trace, alignment_ratio, gradient_contributions
@@ -168,19 +166,5 @@ def test_logit_gradients_stand_in_the_ratio_gamma(n_classes, gamma, expected):
             norms, flagged = self.pred.grad.abs().sum(1), self.xb[0][:, n_classes:].argmax(1) != self.yb[0]
             ratios.append((norms[flagged].sum() / norms[~flagged].sum()).item())
 
-    learner(x, y, GradientAlignmentCallback(flags, gamma), Gradients()).fit(2)
+    learner(x, y, GradientAlignmentCallback(flags, gamma, strength=1), Gradients()).fit(2)
     assert ratios == pytest.approx([expected] * 12, rel=1e-4)
-
-
-@pytest.mark.parametrize(("pretrained", "alpha"), [(True, 0.7), (False, 1.0)])
-def test_the_guided_loss_equals_a_plain_loop(pretrained, alpha):
-    torch.manual_seed(0)
-    x, y, (view, guide) = torch.randn(12, 4), torch.tensor([0] * 8 + [1] * 4), torch.randn(2, 12, 2).softmax(2)
-    learn = Learner(tensor_dls((x, y), bs=12, device="cpu"), torch.nn.Linear(4, 2), torch.nn.CrossEntropyLoss())
-    learn.pretrained, z, expected = pretrained, learn.model(x).detach(), 0
-    for i in range(12):
-        towards_guide, on_label = -guide[i] @ z[i].log_softmax(0), -(z[i] + view[i].log()).log_softmax(0)[y[i]]
-        expected += [6 / 8, 6 / 4][y[i]] * (alpha * towards_guide + (1 - alpha) * on_label) / 12
-    flags = torch.arange(12) % 4 == 0
-    learn.fit(1, cbs=GuideCallback(BiasScores(flags, probs=view), BiasScores(flags, probs=guide)))
-    assert float(learn.recorder.losses[0]) == pytest.approx(float(expected), rel=1e-4)

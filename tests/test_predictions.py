@@ -142,10 +142,11 @@ def test_a_table_of_predictions_on_the_command_line(columns, capsys):
     table["said"] = np.where(table["p_ill"] > 0.5, "ill", "well")
     table[["y", "site", "noise", *columns]].to_csv("t.csv", index=False)
     args = ["audit", "t.csv", "--label", "y", "--out", "out", "--json", *(f"--predictions={name}" for name in columns)]
-    assert main([*args, "--fail-on", "shortcut"]) == 3
+    assert main([*args, "--feature", "noise", "--fail-on", "shortcut"]) == 3
     found = json.loads(capsys.readouterr().out)
     assert [each["view"] for each in found["shortcuts"]] == ["site"] and len(pd.read_csv("out/weights.csv")) == 1500
     assert found["held_out"]["plain"]["all items"] == pytest.approx((table["said"] == table["y"]).mean(), abs=1e-3)
+    assert main([*args, "--overwrite", "--fail-on", "shortcut"]) == 0  # The site may be one of the model's inputs
     assert main([*args, "--overwrite", "--ignore", "site", "--fail-on", "unclear"]) == 0
 
 
@@ -204,7 +205,7 @@ def test_given_predictions_are_not_passed_off_as_trained_models():
     found = audit_predictions(table["y"], table["p_well"], metadata=table[["site"]])
     page, grounds = write_report(None, found, "r.html").read_text(), " ".join(found.evidence)
     assert "with the remedy, estimated" in page and "plain training" not in page and "had not trained on it" not in page
-    assert "a copy of" not in grounds and "training against it takes" not in grounds and "class and value" in grounds
+    assert "copies of the model" not in grounds and "After training" not in grounds and "your own model" in grounds
 
 
 def test_a_leak_is_to_be_dropped_and_gets_no_weights_to_fit_with(capsys):
@@ -292,7 +293,7 @@ def test_a_column_goes_to_its_class_and_weights_to_their_rows(columns):
     table["y"] = table["y"].map({"ill": "B", "well": "M"}).mask(table.index % 100 == 7)
     table[["id", "y", "site"]].assign(**{new: table[old] for new, old in columns.items()}).to_csv("t.csv", index=False)
     args = ["audit", "t.csv", "--label", "y", "--out", "out", *(f"--predictions={name}" for name in columns)]
-    assert main([*args, "--fail-on", "shortcut"]) == 3
+    assert main([*args, "--fail-on", "unclear"]) == 3
     weights, known = pd.read_csv("out/weights.csv"), table["y"].notna()
     assert weights["id"][known].equals(table["id"][known]) and (weights["weight 1"][~known] == 0).all()
     expected = compute_sample_weight("balanced", (table["y"] + table["site"])[known])

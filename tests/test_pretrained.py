@@ -30,7 +30,7 @@ def frozen_learner(folder):
 def test_a_frozen_body_runs_once_a_batch_and_the_twin_gets_its_own_when_unfrozen(tmp_path):
     (learn, seen), peers = frozen_learner(tmp_path), PeerPickingCallback()
     learn.add_cb(peers).fit(1)
-    assert sum(seen) == 2 + 40 + 10 + 53  # The first look, training, validation, scoring
+    assert sum(seen) == 2 * 2 + 53 + 40 + 10 + 53  # Two first looks, the views, training, validation, scoring
     assert not torch.allclose(weights_of(peers.twin.model[1]), weights_of(learn.model[1]), atol=0.05)
     assert not any(layer._forward_pre_hooks for layer in learn.model.modules())
     learn.unfreeze()
@@ -77,7 +77,7 @@ def test_fine_tuning_timm_on_bar(bar_dir):
     learn.fine_tune(1, cbs=peers)
     assert peers.scores.n_passes == 2 and len(peers.scores) == len(dls.train_ds)
     assert 0 < (next(peers.twin.model.parameters()) - stem).abs().max() < 1e-3
-    align = GradientAlignmentCallback(peers.scores)
+    align = GradientAlignmentCallback(peers.scores, strength=1)
     quiet(vision_learner(dls, "resnet18.a1_in1k", cbs=align)).fine_tune(1)
     assert torch.allclose(*torch.tensor(align.contributions.to_numpy()[:, 2:] * [1.3, 1]).T, rtol=1e-3)
 

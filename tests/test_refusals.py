@@ -5,10 +5,9 @@ from functools import partial
 import pytest
 import torch
 import torch.nn.functional as F
-from fastai.callback.mixup import CutMix, MixUp
 from fastai.data.core import DataLoaders
 from fastai.learner import Learner
-from fastai.losses import BCEWithLogitsLossFlat, CrossEntropyLossFlat, MSELossFlat
+from fastai.losses import BCEWithLogitsLossFlat, MSELossFlat
 from helpers import learner, net, shortcut_data, weights_of
 from torch import nn
 from torch.utils.data import DataLoader, IterableDataset
@@ -28,8 +27,6 @@ def on(train):
 
 
 UNSUPPORTED = [
-    ("MixUp", lambda: learner(X, Y, MixUp(), loss=CrossEntropyLossFlat())),
-    ("CutMix", lambda: learner(X, Y, CutMix(), loss=CrossEntropyLossFlat())),
     ("per-sample", lambda: learner(X, Y, loss=lambda out, y: F.cross_entropy(out, y))),
     ("per-sample", lambda: learner(X, Y, loss=lambda out, y, **kwargs: F.cross_entropy(out, y))),
     ("regression", lambda: learner(X, Y.float(), model=net(4, 1), loss=MSELossFlat())),

@@ -1,8 +1,6 @@
 """Each remedy, and the choice among them."""
 
-from dataclasses import replace
 from functools import partial
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,13 +13,10 @@ from helpers import framed, learner, pretrained, quiet, reviews, run_python, set
 from torch import nn
 
 from ecsga_fastai import BiasScores, GradientAlignmentCallback, audit, debias
-from ecsga_fastai.auto.remedy import Mender
-from ecsga_fastai.auto.training import BALANCED, Aligned, Corrected
-from ecsga_fastai.core.trial import HeldOut
+from ecsga_fastai.auto.training import Recipe
 from ecsga_fastai.core.words import Masked
-from ecsga_fastai.cues.cue import Removal
 from ecsga_fastai.defaults.learners import Choices
-from ecsga_fastai.defaults.mending import job_of, mended, predicted
+from ecsga_fastai.defaults.mending import mended, predicted, question_of, searched
 from ecsga_fastai.networks.masks import Evened
 from ecsga_fastai.views.properties import measured
 
@@ -51,7 +46,7 @@ def test_a_leak_is_hidden_from_the_model_and_its_export_and_the_loaders_stay():
 def test_either_remedy_can_be_asked_for():
     assert not debias(leaky()[0], 1, against="ward", remedy="balance").removal
     result = debias(leaky()[0], 1, against="fever", remedy="remove")
-    assert result.removal.columns == ("fever",) and "second search finds the column 'ward'" in result.action
+    assert result.removal.columns == ("fever",) and "Audit it again" in result.action
     with pytest.raises(ValueError, match="no way to take"):
         debias(learner(*shortcut_data()[:2]), 1, against=np.arange(400) % 2, remedy="remove")
 
@@ -59,7 +54,7 @@ def test_either_remedy_can_be_asked_for():
 def test_a_default_model_needs_no_dropped_column():
     table = ward_table()
     setup = setup_of(table.assign(ward=table["y"] + " ward"))
-    result, setup = mended(setup, Choices(), job_of(setup, 4))
+    result, setup = mended(setup, Choices(), 4, question_of(setup))
     assert "without the column 'ward'" in result.action
     assert (predicted(setup.whole(), table[["fever", "pulse"]]).idxmax(axis=1) == table["y"]).mean() > 0.72
 
@@ -67,7 +62,7 @@ def test_a_default_model_needs_no_dropped_column():
 def test_naming_one_leak_removes_its_family():
     table = ward_table(400)
     setup = setup_of(table.assign(ward=table["y"] + " ward", bed=table["y"] + " bed"), against=("ward",))
-    assert set(job_of(setup, 2).find().lead.removal.columns) == {"ward", "bed"}
+    assert set(searched(setup, 2, question_of(setup)).lead.removal.columns) == {"ward", "bed"}
 
 
 def test_a_masked_property_is_gone_for_cached_features_and_for_the_next_search():
@@ -82,7 +77,7 @@ def test_a_masked_tag_changes_no_answer_of_the_whole_model():
     table = reviews()
     tagged = table.assign(text=("OSLO (Agency) - " + table["text"]).where(table["y"] == "good", table["text"]))
     setup = setup_of(tagged, text=("text",), against=("opening:agency",))
-    whole = mended(setup, Choices(), job_of(setup, 4))[1].whole()
+    whole = mended(setup, Choices(), 4, question_of(setup))[1].whole()
     probs = [predicted(whole, [start + text for text in table["text"][:50]]) for start in ("", "NEW YORK (AGENCY) – ")]
     assert probs[0].equals(probs[1]) and (probs[0].idxmax(axis=1) == table["y"][:50]).mean() > 0.7
 
@@ -130,27 +125,6 @@ def test_an_evened_property_is_the_same_in_all_pictures(name, at):
     assert after < before / 10
 
 
-@pytest.mark.parametrize(
-    ("balanced", "masked", "both", "expected"),
-    [(0.8, 0.7, 0.75, (False, True)), (0.7, 0.8, 0.75, (True, False)), (0.7, 0.75, 0.8, (True, True))],
-)
-def test_for_words_the_best_of_three_is_taken(balanced, masked, both, expected):
-    setup = setup_of(reviews(200), text=("text",), against=("words:w1",))
-    found = job_of(setup, 1).find()
-
-    def scoring(plain, debiased):
-        trial = replace(
-            found.lead.evidence.trial, plain=HeldOut(plain, plain, 0), debiased=HeldOut(debiased, debiased, 0)
-        )
-        lead = replace(found.lead, evidence=replace(found.lead.evidence, trial=trial))
-        return replace(found, lead=lead, parts=(lead,))
-
-    search = SimpleNamespace(again=lambda parts: scoring(masked, both), everywhere=lambda: found)
-    chosen = Mender(lambda learn: search, lambda removal: setup.fast).asked(scoring(0.5, balanced))
-    assert (chosen.removal == Removal(words=("w1",)), chosen.against is not None) == expected
-    assert chosen.against or chosen.recipe is BALANCED
-
-
 def test_two_shortcuts_are_balanced_at_once_on_a_pretrained_model():
     def two(rho):
         x, y, frame = framed(3000, rho=rho)
@@ -176,9 +150,9 @@ def test_unequal_classes_are_said_to_be_all_that_is_wrong_and_can_be_balanced():
     assert "that is all that was found" in result.summary and not result.debiased and recall[1] > recall[0] + 0.3
 
 
-def test_logit_correction_alone_unlearns_the_shortcut():
+def test_a_corrected_model_hardly_reacts_to_the_shortcut():
     x, y, flags = shortcut_data(2000, rho=0.95)
-    Corrected(BiasScores(flags, predicted=x[:, 2:].argmax(1))).train(learn := learner(x, y), 8, 3e-2)
+    Recipe(BiasScores(flags, predicted=x[:, 2:].argmax(1))).train(learn := learner(x, y), 8, 3e-2)
     change = learn.model(torch.tensor([[0.5, 0.5, 4, 0], [0.5, 0.5, 0, 4]])).softmax(1)[:, 1].diff()
     assert abs(change) < 0.35  # Plain training has 0.9
 
@@ -189,16 +163,9 @@ def test_pretrained_layers_keep_the_users_optimiser_and_rate_and_any_change_is_t
     watch = Callback(after_step=lambda cb: seen.append(dict(cb.opt.hypers[0])))
     learn = learner(x, y, watch, opt_func=partial(SGD, mom=0.9))
     learn.pretrained = delicate
-    told = Aligned(BiasScores(flags, predicted=y ^ flags)).train(learn, 4, 1e-4)
+    told = Recipe(BiasScores(flags, predicted=y ^ flags)).train(learn, 4, 1e-4)
     assert max(each["lr"] for each in seen) == pytest.approx(1e-4 if delicate else 3e-3, rel=0.01)
     assert ("eps" in seen[0], "Adam" in told, "0.003" in told) == (not delicate,) * 3
-
-
-def test_a_recipe_is_tried_again_for_another_model_of_the_same_shape():
-    x, y, _ = shortcut_data(800)
-    first = audit(learn := learner(x, y), 4, 1e-2).shortcuts[0]
-    assert audit(learn, 4, 1e-2, against=first).shortcuts[0].attempt is first.attempt
-    assert audit(learner(x, y), 4, 1e-2, against=first).shortcuts[0].attempt is not first.attempt
 
 
 def test_a_findings_scores_serve_gradient_alignment_and_the_price_is_given():

@@ -129,7 +129,9 @@ def test_clues_are_found_where_they_are_and_only_there():
 def test_the_figures_draw_what_was_recorded():
     x, y, flags = shortcut_data()
     learner(x, y, peers := PeerPickingCallback()).fit(4, 1e-2)
-    learn = learner(x, y, align := GradientAlignmentCallback(peers.scores), metrics=GroupMetric(x[:40, 2:].argmax(1)))
+    learn = learner(
+        x, y, align := GradientAlignmentCallback(peers.scores, strength=1), metrics=GroupMetric(x[:40, 2:].argmax(1))
+    )
     learn.fit(3)
     interp = BiasInterpretation(learn.dls, peers.scores)
     assert interp.confusion().loc[0, 1] == (peers.scores.flags() & (y == 0)).sum()
@@ -168,13 +170,16 @@ def test_usual_items_are_ranked_where_their_scores_are_all_zero():
     assert [part.tolist() for part in extremes(scores, np.ones(4, bool), 4)] == [[1, 2, 0], [3]]
 
 
-def test_the_command_for_a_second_leak_drops_the_first_too(data_dir, opened):
+def test_the_command_on_the_page_trains_a_model_without_the_leak(data_dir, opened):
     assert main(["audit", str(natural_file(data_dir, "titanic")), "--label", "label", "--out", "out"]) == 0
-    command = next(line for line in opened("out/report.html").splitlines() if line.endswith("against-2"))
+    command = next(line for line in opened("out/report.html").splitlines() if line.startswith("ecsga debias"))
     assert main(shlex.split(command)[1:]) == 0
-    model, rows = load_learner("out-against-2/model.pkl"), pd.read_csv(natural_file(data_dir, "titanic"))[:20]
+    model, rows = (
+        load_learner(Path(shlex.split(command)[-1], "model.pkl")),
+        pd.read_csv(natural_file(data_dir, "titanic"))[:20],
+    )
     for _, row in rows.iterrows():
-        assert torch.equal(model.predict(row)[2], model.predict(row.drop(["boat", "body"]))[2])
+        assert torch.equal(model.predict(row)[2], model.predict(row.drop("boat"))[2])
 
 
 def test_the_price_is_given_for_each_class_and_on_the_first_screen(opened):

@@ -14,7 +14,7 @@ from helpers import ROOT, framed, labelled_data, learner, net, pretrained, quiet
 from torch import nn
 
 from ecsga_fastai import BiasInterpretation, BiasScores, GradientAlignmentCallback, audit, debias, write_report
-from ecsga_fastai.auto import several
+from ecsga_fastai.auto import reading
 from ecsga_fastai.bench.suites import main as bench
 from ecsga_fastai.cli.main import main
 from ecsga_fastai.readers.labels import joined_hint
@@ -140,7 +140,7 @@ def test_refusals(monkeypatch):
         audit(tensor_learner(n=200), 1, against="label:9")
     with pytest.raises(ValueError, match="needs a label that"):
         audit(tensor_learner(n=9), 1)
-    monkeypatch.setattr(several, "MAX_SEARCHED", 999)
+    monkeypatch.setattr(reading, "MAX_SEARCHED", 999)
     with pytest.raises(ValueError, match="limit is 999"):
         audit(tensor_learner(n=200), 1)
 
