@@ -2,6 +2,7 @@
 
 from ecsga_fastai.auto.debias import audit, debias
 from ecsga_fastai.auto.predictions import audit_predictions
+from ecsga_fastai.auto.repair import repair
 from ecsga_fastai.auto.scoring import bias_scores
 from ecsga_fastai.callback.alignment import GradientAlignmentCallback
 from ecsga_fastai.callback.flags import attach_pseudo_labels
@@ -100,6 +101,7 @@ __all__ = [
     "plot_precision_recall",
     "pseudo_group_metrics",
     "refit_head",
+    "repair",
     "resnet18",
     "resnet20",
     "tensor_dls",

@@ -268,3 +268,25 @@ def setup_of(table, **columns):
 def audited(table, **columns):
     setup = setup_of(table, **columns)
     return DebiasResult(searched(setup, 5, question_of(setup)), "")
+
+
+def patients(n=3000, link=0.93, seed=0):
+    "A faint real sign, a ward that is an input too, and a clinic that is none."
+    rng = np.random.default_rng(seed)
+    ill = rng.integers(2, size=n)
+    ward = np.array(["A", "B"])[ill ^ (rng.random(n) > link)]
+    signs = {name: ill + rng.normal(size=n) for name in ("fever", "pulse")}
+    return pd.DataFrame(signs | {"ward": ward, "clinic": np.char.add("at ", ward), "y": np.array(["well", "ill"])[ill]})
+
+
+def tabular(table):
+    from fastai.tabular.all import Categorify, Normalize, TabularPandas, tabular_learner
+
+    splits = list(range(800, len(table))), list(range(800))
+    rows = TabularPandas(table, [Categorify, Normalize], ["ward"], ["fever", "pulse"], "y", CategoryBlock(), splits)
+    return quiet(tabular_learner(rows.dataloaders(64), layers=[32]))
+
+
+def trained_tabular(table):
+    (learn := tabular(table)).fit_one_cycle(3, 1e-2)
+    return learn

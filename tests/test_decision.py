@@ -49,6 +49,9 @@ EDGES = [
     ("pattern", Role.VIEW, PATTERN | tried(contradicts=0.71), tried(contradicts=0.69)),
     ("pattern", Role.OWN, PATTERN | tried(flagged=77, near=23), tried(flagged=75, near=25)),
     ("pattern", Role.COLUMN, PATTERN | {"alone": 0.89}, {"alone": 0.87}),
+    ("lost", Role.COLUMN, {"new": cue(Role.COLUMN, 0.649, 0.6)}, {"new": cue(Role.COLUMN, 0.651, 0.6)}),
+    ("lost", Role.COLUMN, {"new": cue(Role.COLUMN, 0.5, 0.21)}, {"new": cue(Role.COLUMN, 0.5, 0.19)}),
+    ("few", Role.VIEW, PATTERN | {"exceptions": 14, "error": 0.2}, {"exceptions": 15}),
     ("untested", Role.METADATA, {"alone": 0.901, "exceptions": 5}, {"alone": 0.899}),
     ("ahead", Role.COLUMN, {"alone": 0.86, "without": 0.78}, {"without": 0.8}),
     ("ahead", Role.COLUMN, {"alone": 0.851, "without": 0.6}, {"alone": 0.849}),
@@ -83,6 +86,11 @@ def test_an_input_that_the_model_follows_is_listed_and_is_no_finding():
 def test_the_user_settles_what_is_fair():
     assert reasons(cue(Role.COLUMN), named=["cue"], unfair=["cue"]) == ["outside"]
     assert reasons(cue(Role.METADATA), allowed=["cue"]) == []
+
+
+def test_new_items_on_which_a_doubtful_cue_holds_settle_it():
+    assert reasons(cue(Role.WORDS, 0.92, new=cue(Role.WORDS, 0.9))) == []
+    assert reasons(cue(Role.WORDS, 0.92, new=cue(Role.WORDS, 0.84))) == ["tells"]
 
 
 @pytest.mark.parametrize(

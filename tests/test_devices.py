@@ -5,10 +5,11 @@ import torch
 from fastai.callback.mixup import MixUp
 from fastai.learner import load_learner
 from fastai.losses import BCEWithLogitsLossFlat, CrossEntropyLossFlat
+from fastai.torch_core import set_seed
 from helpers import framed, labelled_data, learner, net, pretrained, shortcut_data
 from mock_gpu import DEVICE, MockGPU, is_marked
 
-from ecsga_fastai import GradientAlignmentCallback, PeerPickingCallback, audit, audit_predictions, debias
+from ecsga_fastai import GradientAlignmentCallback, PeerPickingCallback, audit, debias
 
 KINDS = {
     "two classes": lambda: learner(*shortcut_data(600)[:2], loss=CrossEntropyLossFlat()),
@@ -25,6 +26,7 @@ def on_the_device():
 
 
 def moved(kind):
+    set_seed(0)
     learn = KINDS[kind]()
     learn.dls.to(DEVICE)
     learn.model.to(DEVICE)
@@ -50,7 +52,7 @@ def test_both_callbacks(kind):
 
 
 def test_mixed_batches():
-    (x, y, flags), learn = shortcut_data(600), moved("two classes")
+    flags, learn = shortcut_data(600)[2], moved("two classes")
     learn.fit(1, cbs=[MixUp(), align := GradientAlignmentCallback(flags)])
     assert len(align.contributions)
 
@@ -58,7 +60,7 @@ def test_mixed_batches():
 @pytest.mark.parametrize("kind", KINDS)
 def test_audit_debias_and_export(kind):
     learn = moved(kind)
-    assert len(audit(learn, 3, 1e-2).scores) == len(audit_predictions(learn).scores) * 15
+    assert len(audit(learn, 3, 1e-2).scores) == 600 and len(audit(learn).scores) == 40
     assert debias(learn, 3, 1e-2, use="debiased").debiased and all(map(is_marked, learn.model.parameters()))
     learn.export("model.pkl")
     x = learn.dls.valid.one_batch()[0]

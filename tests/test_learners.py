@@ -159,8 +159,8 @@ def test_items_that_a_sampler_holds_back_have_no_say(sampler):
         )
         learn = quiet(Learner(DataLoaders(dl, DataLoader([])), model, nn.CrossEntropyLoss()))
         found.append((bias_scores(learn, 3, cache_features=True).values[:300], audit(learn, 3).findings.lead.evidence))
-    assert torch.equal(found[0][0], found[1][0]) and found[0][1].n_items == found[1][1].n_items == 300
-    assert abs(found[0][1].n_flagged - found[1][1].n_flagged) <= 3
+    assert torch.equal(found[0][0], found[1][0]) and found[0][1].alone.n == found[1][1].alone.n == 300
+    assert abs(found[0][1].contradicts.n - found[1][1].contradicts.n) <= 3
 
 
 def test_callbacks_never_see_cached_features_and_caching_can_be_turned_off():

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['search_learner', 'how_to_settle', 'train', 'audit', 'debias']
 
-# %% ../../nbs/auto/debias.ipynb #63653e56
+# %% ../../nbs/auto/debias.ipynb #b15c3c4c
 import warnings
+from dataclasses import replace
 from typing import Any
 
 from fastai.learner import Learner
@@ -14,12 +15,14 @@ from fastai.learner import Learner
 from .decision import GIVES_AWAY
 from .explain import NONE_KEPT
 from .loaders import LearnerReading
+from .others import source_of
 from .reading import functions_in, parts_of
 from .remedy import Remedy, check_choices, choose_remedy
 from .removing import mask_for
 from .results import DebiasResult, Findings
 from .search import Question, search
 from .standins import stand_in_for
+from .trained import read_trained, search_trained
 from .training import PLAIN
 from ..callback.alignment import STRENGTH
 from ..callback.base import ReweightCallback
@@ -32,7 +35,7 @@ from ..networks.passes import is_fitted, ready_task
 from ..runs.progress import shows_progress
 from ..runs.state import bare_model, kept_rng
 
-# %% ../../nbs/auto/debias.ipynb #34568c27
+# %% ../../nbs/auto/debias.ipynb #6499ed9b
 def search_learner(
     learn: Learner,
     n_epoch: int,
@@ -41,6 +44,7 @@ def search_learner(
     groups: Any = None,
     cache: bool | str = True,
     strength: float = STRENGTH,  # At which training against a cue is tried
+    new: Any = None,  # Items from elsewhere
 ) -> Findings:
     "Search the training set of a learner that has not been fitted on it."
     check_count("n_epoch", n_epoch)
@@ -57,25 +61,28 @@ def search_learner(
         items = task.train.items
         functions = functions_in(parts_of(question.against, len(items)))
         reading = LearnerReading(learn, task, functions, groups, not items.several, cache == "disk")
+        if new is not None:
+            other = replace(task, train=source_of(learn, new, "new", task.train))
+            question = replace(question, new=LearnerReading(learn, other, functions, with_valid=False))
         if fitted := is_fitted(learn, task):
             warnings.warn(
                 "The model has been trained on these labels already, which can hide a shortcut and leaves nothing "
-                "unseen to test on. Search with a new learner, or give this one to `audit_predictions`.",
+                "unseen to test on. To audit the trained model itself, leave out the epochs: `audit(learn)`.",
                 stacklevel=3,
             )
         # A probe on a frozen body owes nothing to the head that was fitted.
         unseen = not fitted or bool(reading.views and split_frozen(bare_model(learn.model)))
         return search(
             reading,
-            lambda: stand_in_for(learn, task, reading, n_epoch, lr, strength, bool(cache)),
+            lambda: stand_in_for(learn, task, reading, n_epoch, lr, strength, bool(cache) and not question.new),
             question,
             unseen,
             shows_progress(learn),
         )
 
 
-def how_to_settle(found: Findings, n_epoch: int) -> str:
-    "The next step, in Python. A remedy that did not help on held-out items is not advised."
+def how_to_settle(found: Findings, n_epoch: int | None) -> str:
+    "The next step, in Python; without epochs, for a trained model. A remedy that did not help is not advised."
     first = found.lead
     if not found.ranked or first.verdict == "none":
         return ""
@@ -85,7 +92,10 @@ def how_to_settle(found: Findings, n_epoch: int) -> str:
         return "Training against it did not help on held-out items. More items that contradict it would."
     verb = "To train without it" if first.kind == GIVES_AWAY and first.removal else "To train against it"
     fair = f" If it is a fair sign, pass `allow={first.view!r}`." if first.verdict == "unclear" else ""
-    return f"{verb}, call `debias(learn, {n_epoch}, against=result.shortcuts[0])`.{fair}"
+    if n_epoch is None and first.helps and first.attempt and first.attempt.head:
+        return f"To mend this model, call `repair(learn, against=result.shortcuts[0])`.{fair}"
+    start = "call" if n_epoch else "make a new learner and call"
+    return f"{verb}, {start} `debias(learn, {n_epoch or 10}, against=result.shortcuts[0])`.{fair}"
 
 
 def train(
@@ -105,10 +115,10 @@ def train(
     recipe = None if chosen.recipe is PLAIN else chosen.recipe
     return DebiasResult(found, f"{chosen.outcome} {changes}".strip(), advice, recipe, chosen.removal, chosen.against)
 
-# %% ../../nbs/auto/debias.ipynb #202230f7
+# %% ../../nbs/auto/debias.ipynb #00a5be7e
 def audit(
     learn: Learner,
-    n_epoch: int,  # The length of the fit that you have in mind
+    n_epoch: int | None = None,  # For an untrained learner, the length of the fit that you have in mind
     lr: Any = None,  # The rate that you would give `fit_one_cycle`; the learner's if None
     *,
     against: Any = None,  # Judge only this: a finding or its `view`, a column's name, one value an item, or a list
@@ -116,11 +126,23 @@ def audit(
     metadata: Any = None,  # Columns that are no input, to search too: a DataFrame, columns' names, or values
     concepts: Any = None,  # For pictures: True tries a built-in list, and a phrase your own. It downloads a model
     groups: Any = None,  # What must stay together when items are held out, such as a patient column
+    new: Any = None,  # Items from another site or period, with or without labels: a table, files, tensors or a loader
+    items: Any = None,  # For a trained learner: labelled items that it has not seen, in place of its validation set
     cache_features: bool | str = True,  # Run a frozen body only once; "disk" keeps its features for later
 ) -> DebiasResult:
-    "Find what `learn` would go by, and whether any of that is a shortcut. The learner is left as it was."
+    """Find what a model goes by, and whether any of that is a shortcut. The learner is left as it was.
+
+    `audit(learn)` audits a trained model, on its validation items. `audit(learn, 10)` says what an untrained one would
+    go by after ten epochs.
+    """
     question = Question(against, allow, metadata=metadata, concepts=concepts)
-    found = search_learner(learn, n_epoch, lr, question, groups, cache_features)
+    if n_epoch is None:
+        with kept_rng():
+            found = search_trained(learn, read_trained(learn, question, groups, items), question, new=new)
+        return DebiasResult(found, "The model is as it was.", how_to_settle(found, None))
+    if items is not None:
+        raise ValueError("`items` are for a trained model. Leave out the epochs, or pass the items as `new`.")
+    found = search_learner(learn, n_epoch, lr, question, groups, cache_features, new=new)
     return DebiasResult(found, NONE_KEPT, how_to_settle(found, n_epoch))
 
 # %% ../../nbs/auto/debias.ipynb #b031348d

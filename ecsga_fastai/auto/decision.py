@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['LUCK', 'GAP', 'NEARLY', 'LEAK', 'AHEAD', 'AS_WELL', 'LEARNT', 'SAME', 'MISLEADS', 'GIVES_AWAY', 'RULES', 'NO_RULE',
-           'VERDICTS', 'is_ahead', 'has_pattern', 'leaning', 'Figures', 'Case', 'Ruling', 'Rule', 'Decision', 'decide']
+           'VERDICTS', 'is_ahead', 'has_pattern', 'luck_bar', 'leaning', 'Figures', 'Case', 'Ruling', 'Rule',
+           'Decision', 'decide']
 
 # %% ../../nbs/auto/decision.ipynb #6b963cf7
 from collections.abc import Callable, Collection, Mapping
@@ -49,15 +50,15 @@ def has_pattern(row: Evidence) -> bool:
         return False
     return row.pattern.outright > (OUTRIGHT_OWN if row.role is Role.OWN else OUTRIGHT)
 
-# %% ../../nbs/auto/decision.ipynb #cd29aec8
-def _bar(n_tests: int) -> float:
+# %% ../../nbs/auto/decision.ipynb #ef60858a
+def luck_bar(n_tests: int) -> float:
     "How many standard errors a figure must clear, if so many are tested."
     return NormalDist().inv_cdf(1 - LUCK / 2 / max(n_tests, 1))
 
 
 def leaning(rows: Mapping[str, Evidence], n_labels: int = 1) -> list[str]:
     "The cues that go with the label beyond luck, with the one that the model goes by most first."
-    bar = _bar(len(rows) * n_labels)
+    bar = luck_bar(len(rows) * n_labels)
     return sorted((key for key, row in rows.items() if row.lean.z >= bar), key=lambda key: -rows[key].stake)
 
 
@@ -76,6 +77,7 @@ class Figures:
     unseen: bool = True  # False if the model had been fitted on the items before they were held out
     searched: bool = True  # False if the inputs could not be searched
     of_texts: bool = False
+    enough: bool = True  # False if a trained model has too few validation items
 
     def same(self, a: str, b: str) -> bool:
         "Do two cues say much the same?"
@@ -98,9 +100,19 @@ class Case:
     def followed(self) -> bool:
         "Is the model clearly worse where the cue contradicts the label?"
         row = self.row
-        return (
-            row.contradicts.n >= ENOUGH and row.follows.z >= self.bar and min(row.follows.value, row.lean.value) >= GAP
-        )
+        enough = row.contradicts.n >= ENOUGH or has_pattern(row)  # Then there are enough among the training items
+        return enough and row.follows.z >= self.bar and min(row.follows.value, row.lean.value) >= GAP
+
+    @property
+    def lost(self) -> bool:
+        "Has it clearly lost its link to the label on the new items, and taken the model's accuracy down with it?"
+        row = self.row
+        return row.new is not None and row.drop.value >= GAP and row.drop.z >= self.bar and row.explains >= GAP / 2
+
+    @property
+    def held(self) -> bool:
+        "Is it surely about as often right on the new items as on the old?"
+        return self.row.new is not None and self.row.drop.value + Z95 * self.row.drop.error < GAP
 
     @property
     def ahead(self) -> bool:
@@ -137,7 +149,7 @@ class Case:
         is_suspect = self.row.role in _CONTENT or (self.row.role is Role.VIEW and not self.of_texts)
         return is_suspect and self.model.z >= Z95 and self.row.skill >= AS_WELL * self.model.value
 
-# %% ../../nbs/auto/decision.ipynb #31bb85dc
+# %% ../../nbs/auto/decision.ipynb #23c43e55
 @dataclass(frozen=True)
 class Ruling:
     "What one cue was found to be, and why."
@@ -168,6 +180,11 @@ RULES = [
         lambda case: case.ahead and case.row.skill >= LEAK,
     ),
     Rule(
+        Ruling("shortcut", MISLEADS, "lost"),
+        "A cue loses its link to the label on new items, and the model's accuracy falls with it",
+        lambda case: case.lost,
+    ),
+    Rule(
         Ruling("shortcut", MISLEADS, "outside"),
         "The model follows what is no part of the task: metadata, a trace of the files, or a cue named in `against`",
         lambda case: case.outside and case.followed,
@@ -181,6 +198,11 @@ RULES = [
         Ruling("unclear", GIVES_AWAY, "untested"),
         f"What is no part of the task has a skill of {NEARLY} alone, with too few exceptions to test the model on",
         lambda case: case.outside and case.row.skill >= NEARLY and case.row.contradicts.n < ENOUGH,
+    ),
+    Rule(
+        Ruling("unclear", MISLEADS, "few"),
+        "A cue has the paper's pattern, and too few validation items contradict it to test a trained model on",
+        lambda case: has_pattern(case.row) and case.row.contradicts.n < ENOUGH,
     ),
     Rule(
         Ruling("unclear", GIVES_AWAY, "ahead"),
@@ -210,7 +232,7 @@ RULES = [
 ]
 NO_RULE = Ruling("none", MISLEADS, "none")
 
-# %% ../../nbs/auto/decision.ipynb #acf02d9a
+# %% ../../nbs/auto/decision.ipynb #2ffe7cbf
 VERDICTS = ("shortcut", "unclear", "none")  # The gravest first
 
 
@@ -220,10 +242,8 @@ class Decision:
 
     verdict: str
     findings: Mapping[str, Ruling]  # The one that matters most first
-    cues: Mapping[str, tuple[str, ...]] = field(
-        default_factory=dict
-    )  # All that count, each with those that say the same
-    doubt: str = ""  # Why the search may have missed something: "fitted", "unlearnt" or "unsearched"
+    cues: Mapping[str, tuple[str, ...]] = field(default_factory=dict)  # Each with those that say the same
+    doubt: str = ""  # Why the search may have missed something: "fitted", "few", "unlearnt" or "unsearched"
 
 
 def _ruling(key: str, figures: Figures, bar: float) -> Ruling:
@@ -232,6 +252,8 @@ def _ruling(key: str, figures: Figures, bar: float) -> Ruling:
         return NO_RULE
     case = Case(row, figures.model, row.role in _OUTSIDE or key in figures.unfair, bar, figures.of_texts)
     ruling = next((rule.ruling for rule in RULES if rule.holds(case)), NO_RULE)
+    if ruling.verdict == "unclear" and case.held:
+        return NO_RULE
     if key in figures.removable and row.skill >= LEAK:  # So few exceptions are not worth learning from
         ruling = replace(ruling, kind=GIVES_AWAY)
     return replace(ruling, verdict="unclear") if ruling.verdict == "shortcut" and not figures.unseen else ruling
@@ -242,7 +264,7 @@ def decide(figures: Figures) -> Decision:
     rows, named = figures.rows, list(figures.named)
     ranked = leaning(rows, figures.n_labels)
     judged = leaning({key: rows[key] for key in named}, figures.n_labels) if named else ranked
-    bar = _bar(len(judged) * figures.n_labels)
+    bar = luck_bar(len(judged) * figures.n_labels)
     rulings = dict.fromkeys([*named, *ranked], NO_RULE) | {key: _ruling(key, figures, bar) for key in judged}
 
     def plainness(key: str) -> tuple[int, int, float]:
@@ -260,7 +282,12 @@ def decide(figures: Figures) -> Decision:
             cues[first], left = tuple(others), [each for each in left if each not in same]
     found = named or [key for key in cues if rulings[key].verdict != "none"]
     found = sorted(found, key=lambda key: VERDICTS.index(rulings[key].verdict))
-    doubts = {"fitted": not figures.unseen, "unlearnt": figures.model.z < Z95, "unsearched": not figures.searched}
+    doubts = {
+        "fitted": not figures.unseen,
+        "few": not figures.enough,
+        "unlearnt": figures.model.z < Z95,
+        "unsearched": not figures.searched,
+    }
     doubt = next((name for name, holds in doubts.items() if holds), "")
     verdict = min([*(rulings[key].verdict for key in found), "unclear" if doubt else "none"], key=VERDICTS.index)
     by_stake = sorted(cues, key=lambda key: -max(map(stake, (key, *cues[key]))))

@@ -47,7 +47,7 @@ def plainest_name(cue: Cue, same: Sequence[Cue], of_texts: bool) -> tuple[str, C
     title = ", or ".join(each.title for each in views) or ("a look" if clues and cue.role is Role.FACTOR else cue.title)
     return title, clues or (named.clues() if named else {})
 
-# %% ../../nbs/auto/describe.ipynb #fef62221
+# %% ../../nbs/auto/describe.ipynb #41af9694
 @dataclass(frozen=True)
 class Describer:
     "Makes the findings of one search."
@@ -92,7 +92,7 @@ class Describer:
     def _with_suspects(self, scores: BiasScores, witness: HeldOut | None) -> BiasScores:
         "A model that follows a shortcut would doubt all its exceptions, so the witness must be free of it."
         cohort, suspect = self.sources.target.cohort, torch.zeros(len(scores), dtype=torch.bool)
-        if witness and self.stand_in != "given":
+        if witness and self.stand_in not in ("given", "trained"):
             flags = (scores.values >= TAU) & torch.from_numpy(cohort.usable)
             suspect = suspect_labels(
                 torch.from_numpy(cohort.labels), cast(Tensor, scores.predicted), flags, witness.preds
@@ -107,7 +107,7 @@ class Describer:
         scored = (
             found.scores(self.sources)
             if cue.values is None or has_pattern(found.row)
-            else partial(value_scores, cue.values, target.items, target.cohort.usable, target.cohort.n_classes)
+            else partial(value_scores, cue.values, target.items, target.cohort)
         )
         gone = (
             [cue, *others, *(self.measured[key].cue for key in found.row.family)]
@@ -136,7 +136,8 @@ class Describer:
         made = replace(made, scored=self._with_suspects(made.scores, attempt))
         if attempt is None:
             return made
-        helps = found.row.contradicts.n >= ENOUGH and self._helps(found, made.table)
+        n_exceptions = (found.contradicts & self.sources.target.cohort.whole.usable).sum()
+        helps = bool(n_exceptions >= ENOUGH and found.row.contradicts.n) and self._helps(found, made.table)
         return replace(made, attempt=attempt, helps=helps, moved_on=self._moved_on(found, attempt))
 
     def hard_items(self) -> Finding:

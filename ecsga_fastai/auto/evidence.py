@@ -28,7 +28,7 @@ from ..cues.cue import Cue, Removal
 MAX_COMPARED = 60  # Cues whose exceptions are compared with each other
 MAX_PATTERNS, MAX_TRIALS = 4, 2  # A trial may cost a fit
 
-# %% ../../nbs/auto/evidence.ipynb #c649fd61
+# %% ../../nbs/auto/evidence.ipynb #73d878c8
 @dataclass(frozen=True, eq=False)
 class Measured:
     "A cue with its figures."
@@ -45,9 +45,11 @@ class Measured:
         "With the figures that cost nothing."
         contradicts = contradicting(cue, cohort)
         cohort = cohort if cue.picked_on is None else replace(cohort, usable=cohort.usable & ~cue.picked_on)
-        return cls(
-            cue, cohort, contradicts, measure(cue.role, cue.guesses, contradicts, baseline.called, cohort, cue.strata)
-        )
+        row = measure(cue.role, cue.guesses, contradicts, baseline.called, cohort, cue.strata)
+        if cohort.tested is not None:  # The training items show what the cue tells, but not what the model does
+            tested = measure(cue.role, cue.guesses, contradicts, baseline.called, cohort.on_test, cue.strata)
+            row = replace(tested, alone=row.alone, lean=row.lean)
+        return cls(cue, cohort.on_test, contradicts, row)
 
     def scores(self, sources: Sources) -> BiasScores:
         "The scores to train against: those of its peers if they show the pattern, or else all that contradict it."
@@ -87,7 +89,7 @@ def _inputs_to_take_out(found: dict[str, Measured], ranked: list[str], sources: 
     strongest = sorted([*columns, *words], key=lambda key: (-round(found[key].row.skill, 2), found[key].cue.role.value))
     return [*strongest[:1], *flags]
 
-# %% ../../nbs/auto/evidence.ipynb #e303275e
+# %% ../../nbs/auto/evidence.ipynb #d8579870
 def _to_try(found: dict[str, Measured], keys: list[str], same: pd.DataFrame) -> list[str]:
     "Of cues with the same exceptions, the one with the fewest near misses is their source."
     shown = [key for key in keys if has_pattern(found[key].row)]
@@ -107,7 +109,10 @@ def _to_try(found: dict[str, Measured], keys: list[str], same: pd.DataFrame) -> 
 def gather(sources: Sources, stand_in: StandIn, baseline: HeldOut) -> tuple[dict[str, Measured], pd.DataFrame]:
     "Every cue with its figures; and for the strongest, how far they contradict the same labels."
     cohort, named = sources.target.cohort, [cue.key for cue in sources.named]
-    cues = {cue.key: cue for cue in [*sources.cues(with_own=not named), *sources.allowed, *sources.named]}
+    cues = {
+        cue.key: cue
+        for cue in [*sources.cues(with_own=not named), *sources.allowed, *sources.forbidden, *sources.named]
+    }
     found = {key: Measured.of(cue, cohort, baseline) for key, cue in cues.items()}
     ranked = leaning({key: each.row for key, each in found.items()})
     allowed = [cue.key for cue in sources.allowed]

@@ -29,7 +29,7 @@ from ..cues.values import TAIL
 if TYPE_CHECKING:
     from ecsga_fastai.auto.standins import HeldOut
 
-# %% ../../nbs/auto/findings.ipynb #d4cdcc5d
+# %% ../../nbs/auto/findings.ipynb #ecb1d0d4
 @dataclass(frozen=True, eq=False, repr=False)
 class Finding:
     "Something that the model may be going by, and what training against it would bring."
@@ -46,14 +46,14 @@ class Finding:
     amounts: np.ndarray | None = None  # The numbers that were cut into those values, if any
     also: tuple[str, ...] = ()  # The titles of other cues that say much the same
     removal: Removal = Removal()  # What to take out of the inputs to be rid of it
-    stand_in: str = "copy"  # What gave the figures: a `copy` of the model, a linear `probe`, or `given` predictions
+    stand_in: str = "copy"  # Whose figures: a `copy`'s, a linear `probe`'s, the `trained` model's, or `given` ones
     attempt: "HeldOut | None" = None  # The held-out predictions after training against it, if that was tried
-    helps: bool | None = (
-        None  # Did that do better, over all groups, than plain training with or without balanced classes?
-    )
+    helps: bool | None = None  # Did that beat plain training, with and without balanced classes, over all groups?
     moved_on: tuple[str, ...] | None = None  # The cues that the model then went by more
     parts: tuple["Finding", ...] = ()  # If it is several cues together, each by itself
     by_label: Mapping[str, "Finding"] = field(default_factory=dict)  # Of several labels, those that it concerns
+    on_training_items: "Finding | None" = None  # If it is of other items: the same cue on the model's training set
+    on_all_items: "Finding | None" = None  # And on both, the training items first
     model_shape = None  # No longer used; a finding is judged afresh on each model
 
     @cached_property
@@ -116,6 +116,24 @@ class Finding:
             odds = 1 / scores.probs.numpy()[np.arange(len(labels)), labels].clip(TAIL / scores.probs.shape[1])
         odds = odds if scores.suspect is None else odds * ~scores.suspect.numpy()
         return len(labels) * class_weights(labels, odds.astype(float))
+
+    @property
+    def training_weights(self) -> np.ndarray:
+        "The `weights` of the training items, also where the audit was of validation or test items."
+        return (self.on_training_items or self).weights
+
+    def part(self, rows: slice, items: Items) -> "Finding":
+        "The same finding for some of its items, which are `items`."
+        attempt = self.attempt
+        return replace(
+            self,
+            scored=lambda: self.scores.part(rows, items),
+            values=self.values[rows].reset_index(drop=True),
+            amounts=None if self.amounts is None else self.amounts[rows],
+            attempt=attempt and replace(attempt, preds=attempt.preds.part(rows), called=attempt.called[rows]),
+            parts=tuple(each.part(rows, items) for each in self.parts),
+            by_label={name: each.part(rows, items) for name, each in self.by_label.items()},
+        )
 
     def for_label(self, label: str | None) -> "Finding | None":
         "What it has to say of one of several labels; with None, of the class."

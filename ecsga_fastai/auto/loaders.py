@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LearnerReading']
 
-# %% ../../nbs/auto/loaders.ipynb #f97ebc94
+# %% ../../nbs/auto/loaders.ipynb #eaf4bf35
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -16,6 +16,7 @@ import torch
 from fastai.learner import Learner
 from PIL import Image
 
+from .others import GivenLabels
 from .reading import Reading
 from ..batches.contents import contents_of
 from ..batches.loaders import drawn_items
@@ -32,7 +33,7 @@ from ..views.pictures import PICTURE_VIEWS
 from ..views.scenes import Scenes, scenes_of
 from ..views.words import TEXT_VIEWS
 
-# %% ../../nbs/auto/loaders.ipynb #645036be
+# %% ../../nbs/auto/loaders.ipynb #08e24d56
 def _without(contents: Contents, removed: Removal) -> Contents:
     if contents.texts is not None and removed.words:
         return replace(contents, texts=contents.texts.map(removed.masked()))
@@ -50,26 +51,34 @@ class LearnerReading(Reading):
         groups: Any = None,
         with_valid: bool = True,
         on_disk: bool = False,
+        contents: Contents | None = None,  # What the items were made from, if that is known better than the loader does
     ) -> None:
         self.learn, self.task, self.functions, ds = learn, task, functions, task.train.dl.dataset
         self.ranks, self.device = Ranks.of(learn), device_of(learn.model)
-        known = (isinstance(ds, TensorSet) and ds.origin) or Origin(task.train.items, contents_of(ds))
+        known = (isinstance(ds, TensorSet) and ds.origin) or Origin(task.train.items, contents or contents_of(ds))
         masked = Removal.of(Removal(**mask.about) for mask in masks_of(bare_model(learn.model)))
         contents, self.removed = _without(known.contents, masked), masked | Removal(**known.removed)
         super().__init__(replace(known, items=task.train.items, contents=contents), task.n_classes, groups)
+        self.is_labelled = not isinstance(task.train, GivenLabels) or task.train.are_real
         self._valid = valid_source(learn, task) if with_valid else None
         if self._valid:
             self.valid_items = self._valid.items
             self._later = _without(contents_of(self._valid.dl.dataset), self.removed)
-        self._reader = ViewReader(learn, task.train, functions, on_disk)
+        self._reader = self._make_reader(on_disk)
         self.reads_text = (self._reader.reads_text or known.contents.texts is not None) and not self.contents.features
         pictures = self._reader.layers.stages or "scene" in known.rows
         self.views = list(PICTURE_VIEWS if pictures else TEXT_VIEWS if self.reads_text else ())
+
+    def _make_reader(self, on_disk: bool) -> ViewReader:
+        return ViewReader(self.learn, self.task.train, self.functions, on_disk)
 
     @cached_property
     def _seen(self) -> list[ViewRows]:
         if (self._origin.rows or self._origin.terms) and not self.functions:
             return [ViewRows(self._origin.rows)]
+        return self._look()
+
+    def _look(self) -> list[ViewRows]:
         seen = [self._reader.look(source) for source in (self.task.train, self._valid) if source]
         faulty = [{name for name, rows in part.rows.items() if not np.isfinite(rows.sum(1)).all()} for part in seen]
         if faulty[0] - {"sketch", "colour", "properties"}:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['OWN', 'MAX_SEARCHED', 'parts_of', 'functions_in', 'Target', 'Reading']
 
-# %% ../../nbs/auto/reading.ipynb #174b30b7
+# %% ../../nbs/auto/reading.ipynb #0896525c
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,6 +16,7 @@ import pandas as pd
 import torch
 from PIL import Image, ImageOps
 from scipy import sparse
+from torch import Tensor
 
 from ..batches.contents import item_values
 from ..core.items import UNKNOWN, Contents, Items, check_cells
@@ -72,13 +73,15 @@ class Target:
         "The names of the classes."
         return list(map(str, self.items.class_names(torch.arange(self.cohort.n_classes))))
 
-# %% ../../nbs/auto/reading.ipynb #d95bd992
+# %% ../../nbs/auto/reading.ipynb #ae486515
 class Reading:
     "The items of a search. This class gets them ready-made, in an `Origin`."
 
     ranks, removed, device = Ranks(), Removal(), torch.device("cpu")
     functions: Mapping[str, Callable[..., Any]] = {}  # The user's own views
     valid_items: Items | None = None
+    probs: Tensor | None = None  # What the user's own model makes of each item
+    is_labelled = True  # New items may have no labels, and are then all given the first class
     _later = Contents()  # Of the validation items
 
     def __init__(self, origin: Origin, n_classes: int, groups: Any = None) -> None:
@@ -231,7 +234,8 @@ class Reading:
         ties = abs(has[:, n] @ has) / np.linalg.norm(has, axis=0).clip(1e-6)
         # The limit keeps the time in step with the number of labels.
         others = sorted([k for k in np.argsort(-ties, kind="stable") if k != n][:MAX_CLASSES])
-        cohort = replace(self.cohort, labels=items.labels.numpy(), n_classes=2, usable=known)
+        tested = None if self.cohort.tested is None else self.cohort.tested & (self.labels[:, n] != UNKNOWN)
+        cohort = replace(self.cohort, labels=items.labels.numpy(), n_classes=2, usable=known, tested=tested)
         return Target(items, cohort, {names[k]: self.label_values(names[k]) for k in others})
 
     def notes(self) -> list[str]:

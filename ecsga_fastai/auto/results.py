@@ -5,10 +5,11 @@
 # %% auto #0
 __all__ = ['Suspect', 'Findings', 'DebiasResult']
 
-# %% ../../nbs/auto/results.ipynb #372e13a8
+# %% ../../nbs/auto/results.ipynb #0a350c10
 import textwrap
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache
 from html import escape
 from typing import cast
 
@@ -16,9 +17,11 @@ import pandas as pd
 from fastai.callback.core import Callback
 
 from .decision import GIVES_AWAY, Decision
+from .elsewhere import OnNewItems
 from .explain import DOUBTS, HEADLINES, WHOSE, explain, reason_in_words, what_it_does
 from .findings import Finding
 from .groups import overall
+from .joined import JoinedReading
 from .training import Recipe
 from ..batches.contents import Contents
 from ..core.items import Items
@@ -28,7 +31,7 @@ from ..cues.naming import listed
 
 Suspect = Finding  # Its name in an earlier release
 
-# %% ../../nbs/auto/results.ipynb #bb4fbfe9
+# %% ../../nbs/auto/results.ipynb #69e810b3
 @dataclass(frozen=True, eq=False, repr=False)
 class Findings:
     "What a search showed."
@@ -45,13 +48,33 @@ class Findings:
     contents: Contents | None = None  # The items, where they are not a learner's training set
     of_validation: bool = False  # Are they a trained learner's validation set?
     by_label: Mapping[str, "Findings"] = field(default_factory=dict)  # Each of several labels by itself
+    new: OnNewItems | None = None  # What became of the cues on items from elsewhere
+
+    def of_later_items(self, both: JoinedReading) -> "Findings":
+        "From a search of training items and the model's unseen items together: the findings for the unseen ones."
+
+        @cache
+        def later(finding: Finding) -> Finding:
+            training = finding.part(slice(both.later_rows.start), both.first.items)
+            own = finding.part(both.later_rows, both.later.items)
+            return replace(own, on_training_items=training, on_all_items=finding)
+
+        return replace(
+            self,
+            ranked=list(map(later, self.ranked)),
+            lead=later(self.lead),
+            cues=list(map(later, self.cues)),
+            to_balance=self.to_balance and later(self.to_balance),
+            plain=self.plain and self.plain.part(both.later_rows),
+            by_label={name: each.of_later_items(both) for name, each in self.by_label.items()},
+        )
 
     def to_mend(self, n: int) -> list[int]:
         "The positions of what to train against for finding `n`: dropping a leak is of no use while a worse one stays."
         leaks = [at for at, each in enumerate(self.ranked[: n + 1]) if each.kind == GIVES_AWAY and each.removal]
         return leaks if n in leaks else [n]
 
-# %% ../../nbs/auto/results.ipynb #edeb3f24
+# %% ../../nbs/auto/results.ipynb #54356d49
 @dataclass(frozen=True, eq=False, repr=False)
 class DebiasResult:
     "What `audit` or `debias` found and did. Print it for the reasons."
@@ -87,6 +110,11 @@ class DebiasResult:
         return self.findings.lead.scores
 
     @property
+    def new(self) -> pd.DataFrame | None:
+        "If `new` items were given: one row a cue, with what became of it there."
+        return None if self.findings.new is None else self.findings.new.table
+
+    @property
     def by_label(self) -> dict[str, "DebiasResult"]:
         "With several labels, the result for each, as a task of two classes."
         return {name: DebiasResult(each, "") for name, each in self.findings.by_label.items()}
@@ -111,7 +139,7 @@ class DebiasResult:
             parts.append(f"Searched: {listed(found.searched)}.")
         if found.not_searched and self.verdict == "none":
             parts.append(f"Not looked at: {listed(found.not_searched)}.")
-        return " ".join([*parts, *found.notes])
+        return " ".join([*parts, *([found.new.summary] if found.new else []), *found.notes])
 
     @property
     def evidence(self) -> list[str]:

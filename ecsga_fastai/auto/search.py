@@ -5,18 +5,20 @@
 # %% auto #0
 __all__ = ['MAX_FINDINGS', 'MAX_CUES', 'Question', 'search']
 
-# %% ../../nbs/auto/search.ipynb #d1476fc5
+# %% ../../nbs/auto/search.ipynb #b7749df9
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from .decision import GAP, GIVES_AWAY, VERDICTS, Decision, Figures, decide
 from .describe import Describer
+from .elsewhere import compare_with_new
 from .evidence import MAX_TRIALS, Measured, gather
+from .explain import MIN_TESTED
 from .findings import Finding, importance, of_labels
 from .reading import Reading, Target, parts_of
 from .results import Findings
@@ -31,7 +33,7 @@ from ..runs.progress import progress
 
 MAX_FINDINGS, MAX_CUES = 8, 20  # Longer lists are not read
 
-# %% ../../nbs/auto/search.ipynb #522b678b
+# %% ../../nbs/auto/search.ipynb #b6ee7ba2
 @dataclass(frozen=True)
 class Question:
     "What the user wants to know, and what they have told us."
@@ -44,6 +46,7 @@ class Question:
     concepts: Any = None
     cached: bool = True  # May the disk cache be used for concepts?
     remedy: str = "auto"
+    new: Reading | None = None  # Items from another site or period
 
     def __post_init__(self) -> None:
         if isinstance(self.against, list | tuple) and not self.against:
@@ -54,10 +57,10 @@ class Question:
         wanted = self.remedy == "remove" or (self.remedy == "auto" and finding.kind == GIVES_AWAY)
         return wanted and bool(finding.removal)
 
-# %% ../../nbs/auto/search.ipynb #41deebbe
+# %% ../../nbs/auto/search.ipynb #8a3fd030
 def _about_classes(target: Target, baseline: HeldOut) -> list[str]:
     "A note, if plain training neglects a class merely because it is small."
-    cohort = target.cohort
+    cohort = target.cohort.on_test
     plain, balanced = (
         pd.Series(each == cohort.labels)[cohort.usable].groupby(cohort.labels[cohort.usable]).mean()
         for each in (baseline.preds.top.numpy(), baseline.called)
@@ -90,22 +93,25 @@ def _together(parts: Sequence[Finding], describer: Describer, stand_in: StandIn)
     found = Measured.of(cue, sources.target.cohort, describer.baseline).tried(sources, stand_in)
     return replace(describer.finding(found, ruling=first.ruling), parts=tuple(parts))
 
-# %% ../../nbs/auto/search.ipynb #762b5c54
+# %% ../../nbs/auto/search.ipynb #8aaa9d9f
 def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen: bool, n_labels: int) -> Findings:
     target, named = sources.target, sources.named
     baseline = stand_in.held_out(target)
     measured, overlaps = gather(sources, stand_in, baseline)
+    elsewhere = question.new and compare_with_new(sources, measured, stand_in, baseline, question.new)
+    measured, tested = measured | (elsewhere.measured if elsewhere else {}), target.cohort.on_test
     figures = Figures(
         {key: each.row for key, each in measured.items()},
-        skill_of(target.cohort, baseline.called),
+        skill_of(tested, baseline.called),
         overlaps,
         named=[cue.key for cue in named],
-        unfair=[*question.forbid, *(cue.key for cue in named if cue.values is not None)],
+        unfair=[cue.key for cue in (*sources.forbidden, *(cue for cue in named if cue.values is not None))],
         allowed=[cue.key for cue in sources.allowed],
         removable=[key for key, each in measured.items() if each.cue.removal],
         n_labels=n_labels,
         unseen=unseen,
-        searched=sources.can_search or bool(named),
+        searched=bool(named or (sources.can_search and measured)),
+        enough=stand_in.kind != "trained" or bool(tested.usable.sum() >= MIN_TESTED),
         of_texts=sources.reading.reads_text,
     )
     decision = decide(figures)
@@ -113,11 +119,8 @@ def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen:
     describer, findings = Describer(sources, measured, overlaps, baseline, figures.model, stand_in.kind), []
     for n, (key, ruling) in enumerate(list(decision.findings.items())[: None if named else MAX_FINDINGS]):
         found = measured[key]
-        is_due = (
-            n < MAX_TRIALS
-            and found.row.contradicts.n >= ENOUGH
-            and (ruling.kind != GIVES_AWAY or not found.cue.removal)
-        )
+        can_learn = (found.contradicts & target.cohort.whole.usable).sum() >= ENOUGH
+        is_due = n < MAX_TRIALS and can_learn and (ruling.kind != GIVES_AWAY or not found.cue.removal)
         wanted = len(named) == 1 and (n_labels == 1 or ruling.verdict != "none") if named else is_due
         findings.append(
             describer.finding(found.tried(sources, stand_in) if wanted else found, decision.cues[key], ruling)
@@ -133,9 +136,8 @@ def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen:
         to_balance = to_balance[:1] if any(each.evidence.role is Role.OWN for each in to_balance) else to_balance
     together = _together(to_balance, describer, stand_in)
     if named and len(findings) > 1:
-        findings = [
-            together if together and len(to_balance) == len(findings) else _together(findings, describer, stand_in)
-        ]  # type: ignore[list-item]
+        is_whole = together and len(to_balance) == len(findings)
+        findings = [cast(Finding, together if is_whole else _together(findings, describer, stand_in))]
     elif together and not (named or together.helps):
         together = to_balance[0]
     has_own = any(each.cue.role is Role.OWN for each in measured.values())
@@ -149,6 +151,7 @@ def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen:
         () if named else (*sources.searched(), *(["what the model learns first"] if has_own else [])),
         _not_searched(sources, has_own),
         (*sources.notes(), *_about_classes(target, baseline)),
+        new=elsewhere.about(cues) if elsewhere else None,
     )
 
 # %% ../../nbs/auto/search.ipynb #8c2b6eb3
@@ -206,7 +209,7 @@ def _joined(by_label: Mapping[str, Findings], items: Items, is_named: bool) -> F
         by_label=by_label,
     )
 
-# %% ../../nbs/auto/search.ipynb #f6a7492d
+# %% ../../nbs/auto/search.ipynb #0d17b282
 def search(
     reading: Reading,
     make_stand_in: Callable[[], StandIn],  # Called once the arguments have been checked
@@ -225,9 +228,8 @@ def search(
         )
 
     def sources_of(label: str | None) -> Sources:
-        options = {
-            name: getattr(question, name) for name in ("against", "allow", "metadata", "metadata_role", "concepts")
-        }
+        names = ("against", "allow", "forbid", "metadata", "metadata_role", "concepts")
+        options = {name: getattr(question, name) for name in names}
         return Sources(
             reading, label, cached=question.cached, own=lambda target: stand_in().learns_first(target), **options
         )
@@ -235,6 +237,8 @@ def search(
     if not items.several:
         found = _search_one(sources_of(None), stand_in(), question, unseen, 1)
         return replace(found, notes=(*reading.notes(), *found.notes))
+    if question.new:
+        raise ValueError("`new` takes items of one class each. Audit each label by itself, as two classes.")
     labels, by_label = reading.searchable_labels, {}
     sources_of(labels[0])
     stand_in().held_out(reading.target(labels[0]))  # The pass and the plain fit show their own progress

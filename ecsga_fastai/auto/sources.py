@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['LABEL', 'Sources']
 
-# %% ../../nbs/auto/sources.ipynb #9a982aa6
+# %% ../../nbs/auto/sources.ipynb #25dc47e7
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import cache, cached_property, partial
@@ -22,6 +23,7 @@ from .pictures import KINDS, Pictures
 from .reading import OWN, Reading, Target, parts_of
 from ..core.estimates import Accuracy
 from ..core.evidence import Role
+from ..core.items import Items, match_items
 from ..core.peers import MAX_TABLE_CELLS, linear_scores
 from ..core.probe import Matrix
 from ..core.scores import BiasScores
@@ -35,7 +37,7 @@ from ..cues.words import PLACES, Words
 LABEL = "label:"  # What the key of another label starts with
 _TITLES = {"texture": "the texture or style", "words": "single words", OWN: "what the model learns first"}
 
-# %% ../../nbs/auto/sources.ipynb #d67c9383
+# %% ../../nbs/auto/sources.ipynb #cf7592bf
 class Sources:
     "The cues of some items, for one target. A mistake in an argument is refused at once, before the items are read."
 
@@ -46,6 +48,7 @@ class Sources:
         *,
         against: Any = None,
         allow: Any = None,
+        forbid: Sequence[str] = (),
         metadata: Any = None,
         metadata_role: Role = Role.METADATA,
         concepts: Any = None,
@@ -53,7 +56,7 @@ class Sources:
         own: Callable[[Target], BiasScores | None] = lambda target: None,  # The scores of the model's own peers
     ) -> None:
         self.reading, self.label, self._metadata_role, self._own = reading, label, metadata_role, own
-        self.pictures = Pictures(reading, lambda: self.target, concepts, cached)
+        self.pictures, self._concepts = Pictures(reading, lambda: self.target, concepts, cached), (concepts, cached)
         self._table = pd.DataFrame() if reading.contents.table is None else reading.contents.table
         self._inputs = reading.contents.features
         self._metadata = {
@@ -63,9 +66,9 @@ class Sources:
         }
         self.can_search = len(reading.items) * reading.n_classes <= MAX_TABLE_CELLS
         self._given_keys: list[str] = []
-        self._named, self._allowed = (
+        self._named, self._allowed, self._forbidden = (
             [maker for part in parts_of(given, len(reading.items)) for maker in self._find(part, argument)]
-            for argument, given in (("against", against), ("allow", allow))
+            for argument, given in (("against", against), ("allow", allow), ("forbid", list(forbid) or None))
         )
 
     @cached_property
@@ -106,7 +109,7 @@ class Sources:
         if cue.values is None and cue.scores:
             return cue.scores()
         values, cohort = pd.Series(cue.guesses) if cue.values is None else cue.values, self.target.cohort
-        return value_scores(values, self.target.items, cohort.usable, cohort.n_classes)
+        return value_scores(values, self.target.items, cohort)
 
     def without(self, removal: Removal) -> Accuracy | None:
         "The accuracy of a quick model that never gets the columns or words of `removal`; None for anything else."
@@ -198,10 +201,32 @@ class Sources:
             return replace(cue, role=Role.VIEW)
         return replace(cue, values=cast(Any, values[0]).str.cat(values[1:], sep=" · "))
 
+    def _for_these_items(self, finding: Finding) -> Finding:
+        "A finding of a trained model comes in versions for its training items, its validation items, and both."
+        for version in filter(None, (finding.on_training_items, finding.on_all_items)):
+            with suppress(ValueError):
+                match_items(cast(Items, version.scores.items), self.reading.items)
+                return version
+        return finding
+
+    def carried_to(self, reading: Reading) -> "Sources":
+        "The same kinds of cue for a reading that holds these items and further ones, as far as those have the columns."
+        table = reading.contents.table
+        names = [name for name in self._metadata if table is not None and name in table]
+        concepts, cached = self._concepts
+        return Sources(reading, metadata=names or None, concepts=concepts, cached=cached)
+
+    def cue_for(self, key: str) -> Cue | None:
+        "The cue that has this key, if these items have one."
+        try:
+            return self._find(key, "allow")[0]()
+        except ValueError:
+            return None
+
     def _find(self, part: Any, argument: str) -> list[Callable[[], Cue | None]]:
         "What makes the cues that one entry of `against` or `allow` names."
         if isinstance(part, Finding):
-            own = part.for_label(self.label)
+            own = self._for_these_items(part).for_label(self.label)
             return [partial(self._of_finding, each) for each in (own.parts or [own] if own else [])]
         if callable(part):
             return [partial(self._view, next(key for key, each in self.reading.functions.items() if each is part))]
@@ -275,6 +300,11 @@ class Sources:
     def allowed(self) -> list[Cue]:
         "The cues that `allow` names."
         return [cue for make in self._allowed if (cue := make())]
+
+    @cached_property
+    def forbidden(self) -> list[Cue]:
+        "The cues that are known to be unfair, but are judged along with all others."
+        return [cue for make in self._forbidden if (cue := make())]
 
     def cues(self, with_own: bool = True) -> list[Cue]:
         "Every cue. The columns of a table are all that its model can learn first, so there the own view is left out."

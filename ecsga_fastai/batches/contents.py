@@ -84,7 +84,7 @@ def contents_of(ds: Any) -> Contents:
         return Contents(table, paths=inputs)
     return Contents(table, texts=_fields([_text(item) for item in inputs]) if _is_text(inputs[0]) else None)
 
-# %% ../../nbs/batches/contents.ipynb #e4924477
+# %% ../../nbs/batches/contents.ipynb #7e385cf0
 def _rows_by_name(index: pd.Index, paths: list[Any]) -> np.ndarray:
     "For each path, the row of `index` that is its longest ending; -1 if there is none."
     rows = {Path(name).parts: row for row, name in enumerate(index)}
@@ -130,8 +130,9 @@ def _in_order(given: Any, items: Items, contents: Contents, argument: str) -> pd
     frame = _by_index(frame, items, contents, argument) if is_labelled else without_row_labels(frame)
     if len(frame) != len(items) or frame.columns.empty:
         raise ValueError(
-            f"`{argument}` has {len(frame):,} values for {len(items):,} training items. Give one for each item of "
-            "`dls.train_ds`, in its order, or a Series indexed by row label or file name."
+            f"`{argument}` has {len(frame):,} values for {len(items):,} items. Give one for each item of "
+            "`dls.train_ds` (for a trained model, of `dls.valid_ds`), in its order, or a Series indexed by row label "
+            "or file name."
         )
     if frame.columns.has_duplicates:
         raise ValueError(

@@ -177,15 +177,16 @@ CASES |= {
     "pacs-style-noisy": _real("PACS by style, 5% wrong labels", _PACS, _pacs_by_style, CONTROLS, 0.05),
 }
 
-# %% ../../nbs/bench/cases.ipynb #99bd4349
+# %% ../../nbs/bench/cases.ipynb #fdeacb1f
 TUNED, TUNED_CONTROLS = "Fine-tuned models", "Fine-tuned models, no shortcut"
 
 
 def _tuned(title: str, where: str, make: Callable[[Path], BiasedData], table: str = TUNED, size: int = 112) -> Case:
     def read(folder: Path, run: Run) -> BiasedData:
         data = make(folder)
-        kept = torch.randperm(len(data.train.y))[len(data.train.y) // 5 :]
-        return PhotoData(data.train.take(kept.sort().values), data.test, crop=True, min_scale=0.5)
+        order, n_valid = torch.randperm(len(data.train.y)), len(data.train.y) // 5
+        valid, train = (data.train.take(rows.sort().values) for rows in (order[:n_valid], order[n_valid:]))
+        return PhotoData(train, data.test, crop=True, min_scale=0.5, valid=valid)
 
     return Case(title, where, read, models.FINE_TUNED, table=table, epochs=4, bs=32, size=size)
 

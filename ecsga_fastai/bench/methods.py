@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LABELS', 'METHODS', 'Method']
 
-# %% ../../nbs/bench/methods.ipynb #14ff3cbc
+# %% ../../nbs/bench/methods.ipynb #e74bee65
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,7 +19,8 @@ from fastai.learner import Learner
 from torch import nn
 
 from ..auto.clones import Cloner
-from ..auto.debias import debias
+from ..auto.debias import audit, debias
+from ..auto.repair import repair
 from ..auto.scoring import bias_scores
 from ..batches.loaders import halve
 from .trial import Trial
@@ -53,7 +54,7 @@ from ..networks.features import read_features
 from ..networks.heads import find_head
 from ..networks.passes import clean_preds, inspect_learner
 
-# %% ../../nbs/bench/methods.ipynb #17d7e77f
+# %% ../../nbs/bench/methods.ipynb #3c725efb
 def _brief(trial: Trial) -> Learner:
     "The reference model of JTT, EIIL and PGI: one plain epoch."
     return trial.once("brief", lambda: plain_copy(trial.learner(), 1))
@@ -145,6 +146,25 @@ def _by_hand(trial: Trial) -> Learner:
     return learn
 
 
+def _repair(trial: Trial) -> Learner:
+    "The plain model is audited as it is, and repaired against the first finding."
+    if getattr(trial.data, "valid", None) is None:
+        raise ValueError("`repair` needs a validation set, which only the fine-tuned data sets have.")
+    learn, trained = trial.learner(), trial.plain()
+    learn.model.load_state_dict(trained.model.state_dict())
+    learn.dls.loaders[1] = replace(trial.data, test=cast(Any, trial.data).valid).dls(trial.run.bs).valid
+    seen: list[int] = []
+    with next(learn.model.children()).register_forward_pre_hook(lambda _, inputs: seen.append(len(inputs[0]))):
+        found = audit(learn)
+        repaired = (
+            bool(found.shortcuts) and repair(learn, against=found.shortcuts[0], strength=_strength(trial)).debiased
+        )
+    passes = sum(seen) / (len(learn.dls.train_ds) + len(learn.dls.valid_ds))
+    first = [each.name for each in found.shortcuts[:1]]
+    trial.note({"verdict": found.verdict, "debiased": repaired, "first": first, "passes": round(passes, 2)})
+    return learn
+
+
 def _linear(head: nn.Module) -> nn.Module:
     "A head on frozen features, cut down to one layer. Any other model stays as it is."
     if not (isinstance(head, nn.Sequential) and isinstance(head[0], nn.BatchNorm1d)):
@@ -196,6 +216,7 @@ _SCORED, _FLAGGED = ("scoring", "eta"), ("scoring", "eta", "tau", "gamma")
 METHODS = {
     "vanilla": Method("Vanilla", Trial.plain),
     "held": Method("Vanilla, statistics held", lambda trial: trial.fit(_HoldingStatistics())),
+    "repair": Method("Vanilla, then `repair`", _repair, settings=("strength",)),
     "balanced": Method("Class-balanced", lambda trial: trial.fit(BalancedCallback())),
     "focal": Method("Focal", lambda trial: trial.fit(FocalCallback())),
     "george": Method("GEORGE", lambda trial: trial.fit(GroupDROCallback(george_clusters(trial.plain())))),

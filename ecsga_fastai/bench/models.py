@@ -80,7 +80,7 @@ RESNET18 = _network("ResNet-18", lambda x, n_out: resnet18(n_out), 1e-4)
 TABULAR, VISION = Model("`tabular_learner`", _tabular), Model("frozen `vision_learner`", _vision)
 FINE_TUNED = Model("fine-tuned `vision_learner`", _fine_tuned, fine_tunes=True)
 
-# %% ../../nbs/bench/models.ipynb #19a73429
+# %% ../../nbs/bench/models.ipynb #757faa58
 @dataclass(frozen=True, repr=False)
 class _Prepared(BiasedData):
     template: Any = None
@@ -94,7 +94,7 @@ def _user_data(split: Split) -> UserData:
 def prepared(data: BiasedData, arch: str | None = None) -> BiasedData:
     "Pictures or texts, made ready for `DEFAULT`."
     setup = make_setup(_user_data(data.train), Choices(arch))
-    test = TensorSet(setup.encode(_user_data(data.test))[1], data.test.y) if setup.encode else None
+    test = TensorSet(setup.encode(_user_data(data.test))[1].tensors[0], data.test.y)
     dls = loaders_of(setup.fast.dls.train_ds, test, setup.fast.dls.bs, setup.fast.dls.device)
     return _Prepared(data.train, data.test, template=learner_like(setup.fast, setup.fast.model, dls=dls))
 

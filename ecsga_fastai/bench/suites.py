@@ -26,7 +26,7 @@ from .remedies import render_remedies, run_remedies
 from .results import Results
 from .tables import render
 
-# %% ../../nbs/bench/suites.ipynb #501262de
+# %% ../../nbs/bench/suites.ipynb #785f70a8
 def _cases(*tables: str) -> list[str]:
     return [name for name, case in CASES.items() if case.table in tables]
 
@@ -36,7 +36,7 @@ _FEATURES = [name for name in _cases(REAL, CONTROLS) if name not in _SLOW]
 _UNSEEN = [name for name in CASES if name.startswith(("cancer", "clusters", "stamp", "two-cues"))]
 _ON_CUTS = ["against", "by-hand"]
 _SAFETY = ["vanilla", "ecs+ga", "debias"]
-_TUNED_METHODS, _LARGE = ["vanilla", "held", "by-hand", "debias"], ["tuned-birds-biased-224"]
+_TUNED_METHODS, _LARGE = ["vanilla", "held", "by-hand", "debias", "repair"], ["tuned-birds-biased-224"]
 SUITES = {
     "tuned": [
         Plan([name for name in _cases(TUNED) if name not in _LARGE], _TUNED_METHODS, seeds=_SEEDS),

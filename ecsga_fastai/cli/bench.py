@@ -23,11 +23,11 @@ from ..bench.tables import SWEPT, render
 from ..core.files import check_writable, write_atomically
 from ..methods.scorers import SCORERS
 
-# %% ../../nbs/cli/bench.ipynb #c0a04245
+# %% ../../nbs/cli/bench.ipynb #5e701a4c
 def listing() -> str:
     "What there is to run."
     lines = ["Data sets (--datasets), and what each needs in the data folder:"]
-    lines += [f"  {name:20}{f'{setup.title} ({setup.model.name})':74}{setup.where}" for name, setup in CASES.items()]
+    lines += [f"  {name:24}{f'{setup.title} ({setup.model.name})':74}{setup.where}" for name, setup in CASES.items()]
     lines += ["", "Methods (--methods), and what each is told about the bias:"]
     lines += [f"  {name:20}{method.title.strip('`'):46}{method.needs}" for name, method in METHODS.items()]
     return "\n".join([*lines, "", "Scorers (--scorers):", "  " + " ".join(SCORERS)])
@@ -38,7 +38,9 @@ def _names(given: list[str], known: Collection[str], kind: str) -> list[str]:
     if unknown := [name for name in names if name not in (*known, "all")]:
         hint = "".join(f" Did you mean {near}?" for near in get_close_matches(unknown[0], known, 1))
         raise ValueError(f"There is no {kind} {unknown[0]!r}.{hint} `ecsga bench --list` names them all.")
-    return [name for name in known if kind != "data set" or CASES[name].table is None] if "all" in names else names
+    if "all" not in names:
+        return names
+    return [name for name in known if (CASES[name].table is None if kind == "data set" else name != "repair")]
 
 
 def plan_of(args: argparse.Namespace) -> Plan:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['compare', 'probabilities', 'by_groups', 'group_tables', 'on_test_folder']
 
-# %% ../../nbs/cli/comparisons.ipynb #2aff2bea
+# %% ../../nbs/cli/comparisons.ipynb #4f080887
 from dataclasses import replace
 from typing import Any, cast
 
@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from ..auto.results import DebiasResult
 from ..auto.standins import HeldOut
 from ..core.groups import fairness, group_accuracy, group_table
-from ..core.items import UNKNOWN
+from ..core.items import UNKNOWN, Items
 from ..core.scores import Predictions
 from ..core.splits import copies_among
 from ..cues.values import binned, spelt
@@ -55,9 +55,9 @@ def compare(title: str, remark: str, preds: dict[str, Any], labels: Any, bias: A
     hidden = frame.iloc[-len(table) :, 1].sort_values().index[40:]
     return Comparison(title, frame.drop(hidden).rename(index=str.strip), remark)
 
-# %% ../../nbs/cli/comparisons.ipynb #2022f144
-def _names(setup: Setup, classes: Tensor) -> list[str]:
-    return np.array(setup.classes, object)[classes.numpy()].tolist()
+# %% ../../nbs/cli/comparisons.ipynb #06d4ecbb
+def _names(classes: list[str], numbers: Tensor) -> list[str]:
+    return np.array(classes, object)[numbers.numpy()].tolist()
 
 
 def probabilities(model: nn.Module, x: Tensor) -> Tensor:
@@ -66,39 +66,39 @@ def probabilities(model: nn.Module, x: Tensor) -> Tensor:
         return torch.cat([model(batch.to(device_of(model))).softmax(1).cpu() for batch in x.split(1024)])
 
 
-def by_groups(setup: Setup, result: DebiasResult) -> Comparison:
+def by_groups(data: UserData, result: DebiasResult) -> Comparison:
     "Held-out accuracy by the columns named with --group."
-    data, found = setup.data, result.findings
+    found = result.findings
     plain, attempt = cast(Predictions, found.plain), (result.against or found.lead).attempt
     tops = {"plain": plain.top, "balanced": torch.from_numpy(HeldOut.of(plain).called)}
     tops |= {"debiased": torch.from_numpy(attempt.called)} if attempt else {}
-    preds, data = {name: _names(setup, top[plain.seen]) for name, top in tops.items()}, data.take(plain.seen.numpy())
+    classes = cast(Items, found.lead.scores.items).vocab if found.of_validation else data.classes
+    preds = {name: _names(cast(list, classes), top[plain.seen]) for name, top in tops.items()}
+    data = data.take(plain.seen.numpy())
     groups = (
         data.others[list(data.columns.groups)].apply(lambda column: binned(column).map(spelt)).replace("", "(blank)")
     )
-    remark = "Held-out training items, grouped by class and by the columns named with --group."
+    remark = "Items that the model had not seen, grouped by class and by the columns named with --report-by."
     return compare(f"By {', '.join(groups)}", remark, preds, list(data.labels), groups)
 
 
-def group_tables(setup: Setup, result: DebiasResult) -> list[Comparison]:
+def group_tables(data: UserData, result: DebiasResult) -> list[Comparison]:
     "That table; with several labels, one for each."
-    if (present := setup.data.present) is None:
-        return [by_groups(setup, result)]
+    if (present := data.present) is None:
+        return [by_groups(data, result)]
     tables, treated = [], cast(Any, result.against).by_label if result.against else {}
     for name, each in result.by_label.items():
         plain, known = cast(Predictions, each.findings.plain), torch.tensor((present[name] != UNKNOWN).to_numpy())
-        data = replace(
-            setup.data, labels=present[name].map(lambda has: "present" if has == 1 else "absent"), present=None
-        )
+        alone = replace(data, labels=present[name].map(lambda has: "present" if has == 1 else "absent"), present=None)
         found = replace(each.findings, plain=replace(plain, p_top=plain.p_top * known))
-        table = by_groups(replace(setup, data=data), replace(each, findings=found, against=treated.get(name)))
+        table = by_groups(alone, replace(each, findings=found, against=treated.get(name)))
         tables.append(replace(table, title=f"{table.title}, for {name}"))
     return tables
 
 
 def on_test_folder(setup: Setup, test: UserData, x: Tensor, models: dict[str, tuple[nn.Module, Tensor]]) -> Comparison:
     "The final models, each with its inputs, on the test pictures, whose features are `x`."
-    preds = {name: _names(setup, probabilities(*each).argmax(1)) for name, each in models.items()}
+    preds = {name: _names(setup.classes, probabilities(*each).argmax(1)) for name, each in models.items()}
     copies = copies_among(x.numpy(), setup.fast.dls.train_ds.tensors[0].numpy())
     remark = "The final models, on pictures that had no say in training."
     if copies.any():

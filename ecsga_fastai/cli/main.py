@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['as_text', 'main']
 
-# %% ../../nbs/cli/main.ipynb #327ccd7c
+# %% ../../nbs/cli/main.ipynb #380cb0c5
 import argparse
 import atexit
 import contextlib
@@ -19,33 +19,48 @@ from importlib import import_module
 from typing import Any
 
 from . import output
-from .arguments import make_parser
+from .arguments import parse
+from .settings import is_pattern, matching
 from ..core.shell import show
 
-# %% ../../nbs/cli/main.ipynb #eee85046
+# %% ../../nbs/cli/main.ipynb #1f0c04f1
+def _spell_out_patterns(args: argparse.Namespace) -> None:
+    "Replace each pattern among the options' columns with the columns that it matches."
+    from ecsga_fastai.readers.tables import read_table
+
+    keys = [key for key in ("ignore", "feature", "allow", "forbid", "against") if any(map(is_pattern, vars(args)[key]))]
+    if not keys or not args.label or not (path := args.data.expanduser()).is_file():
+        return
+    table = read_table(path, args.label[0], args.encoding)
+    for key in keys:
+        taken = [*args.label, *args.text, args.image, *args.together, *vars(args).get("predictions", [])]
+        taken += [] if key == "ignore" else args.ignore
+        spoken_for = [table.column(name) for name in taken if name and name in table]
+        setattr(args, key, matching(vars(args)[key], list(table.cells), spoken_for))
+
+
 def _audit(args: argparse.Namespace) -> dict[str, Any]:
     from ecsga_fastai.readers.userdata import Columns, read_user_data
 
+    _spell_out_patterns(args)
     several: dict[str, Any] = {key: tuple(getattr(args, key)) for key in ("text", "ignore", "together", "against")}
     one = {key: getattr(args, key) for key in ("label_delim", "image", "encoding", "decimal", "dates")}
     label, *more = dict.fromkeys(args.label or [None])
     one |= {"label": label, "more_labels": tuple(more)}
-    if not (given := vars(args).get("predictions")) and vars(args).get("feature"):
-        raise ValueError("--feature says what your own model read, and needs its --predictions.")
-    if given and (more or args.label_delim):
-        raise ValueError(
-            "--predictions takes one label at a time. Pass one --label column of 1 and 0, and its predictions."
-        )
-    if given and args.group:
-        raise ValueError("With --predictions every column is searched. To see one in any case, name it with --against.")
+    given = [flag for flag in ("predictions", "model") if vars(args).get(flag)]
+    if len(given) > 1:
+        raise ValueError("Pass either a --model or its --predictions.")
+    if (given or args.new) and (more or args.label_delim):
+        raise ValueError(f"--{[*given, 'new'][0]} takes one label at a time. Pass one --label column of 1 and 0.")
     columns = Columns(groups=tuple(args.group), types=tuple(args.type), **several, **one)
     data = read_user_data(args.data.expanduser(), columns)
+    if args.feature and not given:
+        data = data.reading_only(args.feature)
     for note in data.notes + [f"Skipped {item}: {reason}" for item, reason in data.skipped[:10]]:
         show(note)
     print(f"Found {len(data.labels):,} items of {len(data.classes)} {'classes' if data.present is None else 'labels'}.")
-    from ecsga_fastai.cli import audit, predictions
-
-    n_told, summary = len(data.notes), (predictions if given else audit).run(args, data)
+    n_told = len(data.notes)
+    summary = import_module(f"ecsga_fastai.cli.{[*given, 'audit'][0]}").run(args, data)
     for note in data.notes[n_told:]:
         show(note)
     return summary
@@ -56,7 +71,10 @@ def _run(args: argparse.Namespace) -> dict[str, Any]:
     if args.command == "demo":
         with output.results_in(args.out, [output.PICTURE, output.REPORT], args.overwrite):
             return import_module("ecsga_fastai.cli.demo").run(args)
-    source, names = args.data.expanduser(), [output.REPORT, output.SHEET, output.SCORES, output.SKIPPED]
+    source, names = (
+        args.data.expanduser(),
+        [output.REPORT, output.SHEET, output.SCORES, output.SKIPPED, output.SETTINGS],
+    )
     if args.command == "train":
         names += [output.MODEL, output.PREDICTIONS] if source.is_dir() else [output.MODEL]
     elif args.predictions:
@@ -122,7 +140,7 @@ def _output(args: argparse.Namespace) -> tuple[str, int]:
         return import_module(f"ecsga_fastai.cli.{args.command}").run(args), 0
     summary, limit = _run(args), vars(args).get("fail_on")
     failed = limit is not None and summary["verdict"] in (limit, "shortcut")
-    return json.dumps(summary, indent=2) if args.json else as_text(summary), 3 * failed
+    return json.dumps(summary, indent=2) if args.json else as_text(summary), 3 if failed else 0
 
 
 def _in_our_words(message: object) -> str:
@@ -133,6 +151,8 @@ def _in_our_words(message: object) -> str:
         "groups": "--together",
         "remedy": "--remedy",
         "allow": "--allow",
+        "forbid": "--forbid",
+        "new": "--new",
         "pred_probs": "--predictions",
         "concepts": "--concepts or --concept",
     }
@@ -141,11 +161,11 @@ def _in_our_words(message: object) -> str:
 
 def main(argv: list[str] | None = None) -> int:
     "Run `ecsga`, and return its exit status."
-    args = make_parser().parse_args(argv)
     if argv is None:  # The process is ours. Searching torch's objects for garbage would take a fifth of a short run
         gc.set_threshold(100_000)
         atexit.register(gc.freeze)
     try:
+        args = parse(sys.argv[1:] if argv is None else argv)
         with contextlib.redirect_stdout(sys.stderr), warnings.catch_warnings():
             warnings.filterwarnings(
                 "ignore", module=r"(torch|fastai|fastcore|fastprogress|PIL|openpyxl|timm|pydicom|pandas)\b"

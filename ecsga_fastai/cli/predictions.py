@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['probabilities_in', 'run']
 
-# %% ../../nbs/cli/predictions.ipynb #961b5c6c
+# %% ../../nbs/cli/predictions.ipynb #3e2125df
 import re
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -15,19 +16,21 @@ from fastai.torch_core import set_seed
 
 from ..auto.answers import read_answers
 from ..auto.findings import Finding
-from ..auto.given import read_given
+from ..auto.given import read_given, read_more
 from ..auto.predictions import audit_given, how_to_mend
 from ..auto.results import DebiasResult
 from ..auto.search import Question
 from . import output
-from .audit import concepts_of, written
+from .audit import users_word, written
+from .comparisons import group_tables
 from ..core.evidence import Role
+from ..readers.later import read_like
 from ..readers.tables import Table
 from ..readers.userdata import UserData
 from ..report.page import Extras, interpretation_of
 from ..report.sheet import safe_csv, with_columns
 
-# %% ../../nbs/cli/predictions.ipynb #a0fd904b
+# %% ../../nbs/cli/predictions.ipynb #09e6dd56
 def probabilities_in(table: pd.DataFrame, labels: pd.Series, notes: list[str]) -> pd.DataFrame:
     "Items by classes, from the columns that `--predictions` names."
     if table.isna().any(axis=None):
@@ -55,16 +58,42 @@ def _weights(result: DebiasResult, data: UserData) -> pd.DataFrame:
     return with_columns(pd.DataFrame({"item": table.index}, table.index).join(table), ids)
 
 
+def _columns(data: UserData) -> pd.DataFrame:
+    return data.inputs if data.kind == "table" else data.metadata.reindex(data.labels.index)
+
+
+def _searched(data: UserData, answers: list[str], features: list[str]) -> dict[str, Any]:
+    "The items, as `audit_predictions` takes them."
+    beside = _columns(data).drop(columns=[*answers, *features], errors="ignore")
+    return {
+        "metadata": None if beside.columns.empty else beside,
+        "texts": data.inputs if data.kind == "text" else None,
+        "pictures": data.inputs.iloc[:, 0] if data.kind == "image" else None,
+        "features": _columns(data)[features] if features else None,
+    }
+
+
+def _new_items(path: Path, data: UserData, answers: list[str], features: list[str]) -> dict[str, Any]:
+    is_table = data.kind == "table"
+    needed = features or [name for name in data.inputs if name not in answers]
+    new = read_like(path, data, [name for name in data.inputs if is_table and name not in needed])
+    if new.labels.isna().all():
+        return _searched(new, answers, features)
+    if missing := [name for name in answers if name not in _columns(new)]:
+        raise ValueError(f"{path} has labels, so it needs the model's predictions too, in the column {missing[0]!r}.")
+    probs = probabilities_in(_columns(new)[answers], new.labels, [])
+    return {"labels": new.labels, "pred_probs": probs, **_searched(new, answers, features)}
+
+
 def run(args: Namespace, data: UserData) -> dict[str, Any]:
     "Audit the predictions, write the files, and return a summary."
     set_seed(args.seed)
-    table = data.inputs if data.kind == "table" else data.metadata.loc[data.labels.index]
+    table = _columns(data)
     usable = Table(table, "")
     if unknown := [name for name in (*args.predictions, *args.feature) if name not in usable]:
         raise ValueError(f"There is no usable column {unknown[0]!r}. There are {list(table)[:20]}.")
     answers, features = (list(dict.fromkeys(map(usable.column, names))) for names in (args.predictions, args.feature))
     probs, together = probabilities_in(table[answers], data.labels, data.notes), list(data.columns.together)
-    beside = table.drop(columns=[*answers, *features])
     is_unsure = not args.feature and data.kind == "table"
     if is_unsure:
         data.notes.append("It is not known which columns the model read. Name each of those with --feature.")
@@ -75,13 +104,11 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
         list(probs),
         against,
         data.others[together] if together else None,
-        metadata=None if beside.columns.empty else beside,
-        texts=data.inputs if data.kind == "text" else None,
-        pictures=data.inputs.iloc[:, 0] if data.kind == "image" else None,
-        features=table[features] if features else None,
+        **_searched(data, answers, features),
     )
     role = Role.UNSURE if is_unsure else Role.METADATA
-    result = audit_given(given, Question(against, args.allow or None, metadata_role=role, concepts=concepts_of(args)))
+    new = args.new and read_more(given, _new_items(args.new.expanduser(), data, answers, features), "new")
+    result = audit_given(given, Question(against, **users_word(args), metadata_role=role, new=new))
     files = {output.WEIGHTS: safe_csv(_weights(result, data))} if result.shortcuts else {}
 
     def column(finding: Finding, n: int) -> str:
@@ -91,5 +118,5 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
     step = ("There is nothing to mend.", "") if result.verdict == "none" else ("", "")
     if result.shortcuts and result.verdict != "none":
         step = how_to_mend(result.findings, 0)[0], column(result.findings.lead, 0)
-    extras = Extras([], data.notes, data.skipped, step, column)
+    extras = Extras(group_tables(data, result) if data.columns.groups else [], data.notes, data.skipped, step, column)
     return written(args, data, result, interpretation_of(result), extras, files)

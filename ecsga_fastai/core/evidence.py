@@ -5,10 +5,12 @@
 # %% auto #0
 __all__ = ['Role', 'Trial', 'Evidence', 'measure', 'learnt_beyond_chance', 'overlaps']
 
-# %% ../../nbs/core/evidence.ipynb #bdfd1af8
+# %% ../../nbs/core/evidence.ipynb #b8889f1b
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
+from math import hypot
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -34,7 +36,7 @@ class Role(Enum):
     FACTOR = 10  # A way in which pictures vary that has no name
     OWN = 11  # What the model learns first
 
-# %% ../../nbs/core/evidence.ipynb #a88d2f92
+# %% ../../nbs/core/evidence.ipynb #7d7b33e8
 @dataclass(frozen=True)
 class Trial:
     "What training against a cue does to held-out accuracy."
@@ -59,6 +61,7 @@ class Evidence:
     family: tuple[str, ...] = ()  # The keys of the cues that were taken out for `without`
     pattern: Pattern | None = None  # How its mistakes are spread
     trial: Trial | None = None
+    new: "Evidence | None" = None  # The same figures on labelled items from elsewhere
 
     @property
     def accuracy(self) -> float:
@@ -73,7 +76,21 @@ class Evidence:
     @property
     def left(self) -> float | None:
         "How often a model without the cue is right, if that was measured."
-        return self.without and self.without.value
+        return None if self.without is None else self.without.value
+
+    @property
+    def drop(self) -> Estimate:
+        "How much less often the cue alone is right on the new items."
+        new = cast(Evidence, self.new).alone
+        return Estimate(self.alone.value - new.value, hypot(self.alone.error, new.error))
+
+    @property
+    def explains(self) -> float:
+        "How much of its accuracy the model loses on the new items because more of them contradict the cue."
+        new = cast(Evidence, self.new)
+        if min(new.agrees.n, new.contradicts.n) >= ENOUGH:
+            return self.drop.value * new.follows.value
+        return self.drop.value * (self.agrees.value - new.contradicts.value) if new.contradicts.n >= ENOUGH else 0.0
 
     @property
     def stake(self) -> float:

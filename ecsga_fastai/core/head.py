@@ -77,7 +77,7 @@ def _even_biases(logits: np.ndarray, labels: np.ndarray, flags: np.ndarray) -> n
         biases -= 0.5 * unit * (by_class - by_class[present].mean()) * present
     return biases
 
-# %% ../../nbs/core/head.ipynb #732f33a9
+# %% ../../nbs/core/head.ipynb #dcec2135
 @dataclass(frozen=True, eq=False)
 class DecayedHead:
     "What a strongly decayed linear layer makes of each item."
@@ -95,16 +95,13 @@ def decayed_head(
     cohort: Cohort,
     shift: np.ndarray,  # (items, classes): added to the logits in training
     flags: np.ndarray,  # True for the exceptions
-    keep: np.ndarray | None = None,  # False for items to leave out, such as suspected wrong labels
 ) -> DecayedHead:
     "Fit a linear layer with logit correction, and choose its weight decay on held-out items."
-    labels = cohort.labels
-    keep = np.ones_like(flags) if keep is None else keep
-    probe, half = cohort.probe(rows, flags), cohort.folds(2, flags) == 0
-    choosers = [cohort.usable & keep & part for part in (True, half, ~half)]
+    labels, probe, half = cohort.labels, cohort.whole.probe(rows, flags), cohort.folds(2, flags) == 0
+    choosers = [cohort.on_test.usable & part for part in (True, half, ~half)]
     best, falling = [(-1.0, 0.0, shift)] * len(choosers), [False] * len(choosers)
     for decay in np.multiply(LADDER, min(TOP_DECAY, TOP_PRIOR / len(probe.sample))):
-        logits = probe.held_out(decay, shift, keep)
+        logits = probe.held_out(decay, shift)
         for n, part in enumerate(choosers):
             merit = _merit(logits[part], labels[part], flags[part]) if part.any() else 0.0
             falling[n] |= merit <= best[n][0]
@@ -113,6 +110,6 @@ def decayed_head(
             break
     biases = [_even_biases(each[2][part], labels[part], flags[part]) for each, part in zip(best, choosers)]
     held_out, first, second = (each[2] + bias for each, bias in zip(best, biases))
-    fitted = probe.fitted(rows, best[0][1], shift, keep) + biases[0]
+    fitted = probe.fitted(rows, best[0][1], shift) + biases[0]
     answers, (weights, own_biases) = np.where(half, second.argmax(1), first.argmax(1)), probe.layer()
     return DecayedHead(float(best[0][1]), fitted, held_out, answers, weights, own_biases + biases[0])

@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['TAU', 'MAX_TABLE_CLASSES', 'BiasScores', 'side_by_side', 'as_scores', 'Predictions']
 
-# %% ../../nbs/core/scores.ipynb #cefee409
+# %% ../../nbs/core/scores.ipynb #71efbcd6
 import os
 from collections.abc import Iterable
 from dataclasses import KW_ONLY, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -52,7 +52,7 @@ def _score_tensor(values: Any) -> Tensor:
         )
     return values
 
-# %% ../../nbs/core/scores.ipynb #bc5cf06e
+# %% ../../nbs/core/scores.ipynb #677a362e
 _EXTRAS = ("predicted", "probs", "peers", "suspect")
 
 
@@ -141,6 +141,14 @@ class BiasScores:
     def _extras(self) -> dict[str, Any]:
         return {name: field for name in _EXTRAS if (field := getattr(self, name)) is not None}
 
+    def part(self, rows: slice, items: Items) -> "BiasScores":
+        "The scores of some of the items, which are `items`."
+        extras = {name: field[rows] for name, field in self._extras().items()}
+        label = cast(Items, self.items).label
+        return BiasScores(
+            self.values[rows], items=items.of_label(label) if items.several and label else items, **extras
+        )
+
     def aligned_to(self, items: Items) -> "BiasScores":
         "These scores in the order, and with the class numbers, of `items`."
         if self.items is None:
@@ -226,7 +234,7 @@ def as_scores(scores: Any) -> BiasScores:
         return scores
     return BiasScores.load(scores) if isinstance(scores, str | os.PathLike) else BiasScores(scores)
 
-# %% ../../nbs/core/scores.ipynb #2ee958df
+# %% ../../nbs/core/scores.ipynb #dc454129
 MAX_TABLE_CLASSES = 16
 
 
@@ -243,6 +251,12 @@ class Predictions:
     def seen(self) -> Tensor:
         "True for the items that were read."
         return self.p_top > 0
+
+    def part(self, rows: slice) -> "Predictions":
+        "Those of some of the items."
+        return Predictions(
+            self.p_label[rows], self.top[rows], self.p_top[rows], None if self.probs is None else self.probs[rows]
+        )
 
     def of_label(self, n: int) -> "Predictions":
         "Of several labels, those of one."

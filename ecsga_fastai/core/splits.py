@@ -6,8 +6,8 @@
 __all__ = ['GAP', 'MAX_NEAR_COPIES', 'MAX_COPY_SHARE', 'FLOOR', 'LEAF', 'WIDTH', 'N_FOLDS', 'ENOUGH', 'copy_groups', 'narrowed',
            'row_groups', 'copies_among', 'merge_groups', 'deal_folds', 'Cohort']
 
-# %% ../../nbs/core/splits.ipynb #a05dbb07
-from dataclasses import dataclass
+# %% ../../nbs/core/splits.ipynb #615ecc75
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -108,7 +108,7 @@ def deal_folds(cells: np.ndarray, groups: np.ndarray, n_folds: int, rng: np.rand
     order = np.lexsort([rng.random(len(first)), np.bincount(group), cells[first]])
     return (order.argsort() % n_folds)[group]
 
-# %% ../../nbs/core/splits.ipynb #b3f5e6fe
+# %% ../../nbs/core/splits.ipynb #8f61c7b7
 N_FOLDS = 4  # Three quarters of the items give nearly the fit of all
 ENOUGH = 15  # Items; with fewer, even getting all of them right is hardly three standard errors
 
@@ -122,6 +122,17 @@ class Cohort:
     usable: np.ndarray  # False for items that the loader holds back, and for classes too small to hold out
     groups: np.ndarray  # Equal for items that must stay on one side of a split
     seed: int = 0
+    tested: np.ndarray | None = None  # If the model is tested on other items than the usable ones: True for those
+
+    @cached_property
+    def on_test(self) -> "Cohort":
+        "With those items as the usable ones on which the model's accuracy is measured."
+        return self if self.tested is None else replace(self, usable=self.tested, tested=None)
+
+    @cached_property
+    def whole(self) -> "Cohort":
+        "With the tested items usable too."
+        return self if self.tested is None else replace(self, usable=self.usable | self.tested, tested=None)
 
     @cached_property
     def classes(self) -> np.ndarray:

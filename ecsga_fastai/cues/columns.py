@@ -126,7 +126,7 @@ def flags_cue(table: pd.DataFrame, cohort: Cohort) -> Cue | None:
     title = f"the columns {', '.join(map(repr, names[:N_BINS]))}{' and others' if names[N_BINS:] else ''} together"
     return replace(column_cue("flags", title, values, cohort, Role.COLUMN), removal=Removal(tuple(names)))
 
-# %% ../../nbs/cues/columns.ipynb #6784b97f
+# %% ../../nbs/cues/columns.ipynb #cece8a80
 def _label_odds(
     values: pd.Series, labels: np.ndarray, usable: np.ndarray, n_classes: int
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -145,12 +145,12 @@ def contradicting(cue: Cue, cohort: Cohort) -> np.ndarray:
     return odds[codes, cohort.labels] < cohort.chance - 1e-6
 
 
-def value_scores(values: pd.Series, items: Items, usable: np.ndarray, n_classes: int) -> BiasScores:
+def value_scores(values: pd.Series, items: Items, cohort: Cohort) -> BiasScores:
     "Scores that flag the items which contradict their value."
-    labels = items.labels.numpy()
+    labels, usable, n_classes = items.labels.numpy(), cohort.usable, cohort.n_classes
     codes, odds = _label_odds(values, labels, usable, n_classes)
     p_label, chance = odds[codes, labels], 1 / max(len(np.unique(labels[usable])), 2)
-    scores = np.where(usable, TAU * (p_label < chance - 1e-6) + (1 - TAU) * (1 - p_label), 0.5)
+    scores = np.where(cohort.whole.usable, TAU * (p_label < chance - 1e-6) + (1 - TAU) * (1 - p_label), 0.5)
     probs = torch.from_numpy(odds[codes]) if len(codes) * n_classes <= MAX_TABLE_CELLS else None
     predicted = torch.from_numpy(odds.argmax(1)[codes])
     return BiasScores(torch.from_numpy(scores), items=items, predicted=predicted, probs=probs, n_passes=1)

@@ -23,7 +23,7 @@ CLEAR = 3  # Standard errors that a place must clear, since chance takes some of
 FEW = 500  # Pictures that show well enough how much each place varies
 NO_MARK = "no mark"
 
-# %% ../../nbs/cues/marks.ipynb #87a959e8
+# %% ../../nbs/cues/marks.ipynb #d10f018a
 def _standing_out(x: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     "For each place: how far beyond `CLEAR` the items `inside` differ from zero; and from the others as well."
     n, m = max(inside.sum(), 1), max((~inside).sum(), 1)
@@ -69,10 +69,10 @@ def _place(box: Box) -> str:
     return " ".join(filter(None, [("top", "", "bottom")[down], ("left", "", "right")[across]])) or "centre"
 
 
-def _has_mark(matches: np.ndarray, inside: np.ndarray) -> np.ndarray:
+def _has_mark(matches: np.ndarray, inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
     "Midway between the usual match and that of the class's marked items, which are those that no usual one reaches."
-    usual = np.median(matches[~inside])
-    line = usual + 2 * np.abs(matches[~inside] - usual).mean()
+    usual = np.median(matches[outside])
+    line = usual + 2 * np.abs(matches[outside] - usual).mean()
     marked = matches[inside & (matches > line)]
     return matches > (max(line, (usual + np.median(marked)) / 2) if len(marked) >= ENOUGH else np.inf)
 
@@ -94,7 +94,7 @@ def mark_cue(detail: np.ndarray, cohort: Cohort) -> Cue | None:
             inside = cohort.labels[~part & cohort.usable] == c
             shape = (known[inside].sum(0) / max(inside.sum(), 1)) * places
             matches[part] = np.einsum("ijk,jk->i", patches[part], shape / (np.linalg.norm(shape) or 1))
-        has = _has_mark(matches, cohort.labels == c)
+        has = _has_mark(matches, cohort.usable & (cohort.labels == c), cohort.usable & (cohort.labels != c))
         if (has & (codes == 0)).sum() > SHOWN * has.sum():  # Else another class has shown this mark already
             strength = has * matches / np.median(matches[has])
             codes, best = np.where(strength > best, len(names), codes), np.maximum(best, strength)

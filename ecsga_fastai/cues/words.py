@@ -57,7 +57,7 @@ def _ends(text: str, place: str) -> str:
     "Enough of `text` to hold its window."
     return text[:1000] if PLACES[place] > 0 else text[-1000:]
 
-# %% ../../nbs/cues/words.ipynb #21b308db
+# %% ../../nbs/cues/words.ipynb #ee4cc027
 class Words:
     "The cues in a set of texts."
 
@@ -131,7 +131,7 @@ class Words:
     def _any_of(self, leanings: np.ndarray) -> Cue | None:
         "Up to three words that between them cover one class, if they are more than one and nearly tell the label."
         present, names = self._common
-        leaning, words, has = leanings[(leanings @ present).max(1).argmax()], [], np.zeros(present.shape[0])
+        leaning, words, has = leanings[(leanings @ present).max(1).argmax()], list[str](), np.zeros(present.shape[0])
         while len(words) < 3 and (gains := (leaning * (1 - has)) @ present).max() > GROWTH * (leaning @ has):
             words.append(names[gains.argmax()])
             has = np.maximum(has, present[:, gains.argmax()].toarray().ravel())

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PhotoData', 'find_file', 'image_files']
 
-# %% ../../nbs/data/photos.ipynb #fd84e431
+# %% ../../nbs/data/photos.ipynb #cc9665c2
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,9 +14,9 @@ from fastai.data.transforms import Categorize, IntToFloatTensor, Normalize, ToTe
 from fastai.vision.augment import FlipItem, RandomResizedCrop, Resize
 from fastai.vision.core import PILImage, imagenet_stats
 
-from .biased import BiasedData
+from .biased import BiasedData, Split
 
-# %% ../../nbs/data/photos.ipynb #9624757d
+# %% ../../nbs/data/photos.ipynb #29645058
 @dataclass(frozen=True, repr=False)
 class PhotoData(BiasedData):
     "Splits whose `x` lists image files."
@@ -24,6 +24,7 @@ class PhotoData(BiasedData):
     size: int = 224
     crop: bool = False  # Crop at random in training and centrally in testing, and do not squash
     min_scale: float = 0.08  # The least share of a picture that such a crop keeps
+    valid: Split | None = None  # Items like the training ones, which are not trained on
     centre: bool = False  # fastai's default: a square as large as fits, which is central in testing
 
     def __post_init__(self) -> None:

@@ -39,7 +39,7 @@ from ..runs.progress import FitProgress
 from ..tensors import Origin, TensorSet, fused_adam, loaders_of
 from ..views.passes import model_digest
 
-# %% ../../nbs/defaults/learners.ipynb #743a5dcb
+# %% ../../nbs/defaults/learners.ipynb #783a9be5
 @dataclass(frozen=True)
 class Choices:
     "What the user said about the model."
@@ -59,7 +59,9 @@ class Setup:
     data: UserData  # Without the items that turned out to be unreadable
     fast: Learner
     whole: Callable[[], Learner]
-    encode: Callable[[UserData], tuple[UserData, Tensor]] | None = None  # The inputs of `fast` for other items
+    encode: Callable[
+        [UserData], tuple[UserData, TensorSet]
+    ]  # Those of other items that can be read, as `fast` takes them
 
     def to_export(self) -> Learner:
         "The whole learner, which notes what it reads."
@@ -75,21 +77,13 @@ class Setup:
         return self.data.classes
 
 
-def _fast(
-    data: UserData,
-    inputs: list[Tensor],
-    model: nn.Module,
-    device: torch.device,
-    lr: float = 3e-3,
-    eps: float = 1e-8,
-    wd: float = 0.01,
-    **known: Any,
-) -> Learner:
-    codes, classes = pd.factorize(data.labels, sort=True)
-    if data.present is not None:
-        codes, classes = data.present.to_numpy(copy=True), data.classes
+def _dataset(data: UserData, classes: list[str], inputs: list[Tensor], **known: Any) -> TensorSet:
+    "The items as tensors, with all that is `known` of them. Items without a class are given the first."
+    codes = (
+        pd.Index(classes).get_indexer(data.labels).clip(0) if data.present is None else data.present.to_numpy(copy=True)
+    )
     labels, first = torch.from_numpy(codes).long(), list(data.inputs.iloc[:, 0])
-    items = Items(labels, "line", data.labels.index.tolist(), list(classes))
+    items = Items(labels, "line", data.labels.index.tolist(), classes)
     beside = data.metadata.join(data.others.drop(columns=list(data.metadata), errors="ignore"), how="right")
     if data.kind == "table":
         table = data.inputs.join(beside.drop(columns=list(data.inputs), errors="ignore"))
@@ -99,9 +93,15 @@ def _fast(
     else:
         contents = Contents(beside if len(beside.columns) else None, paths=first, span=data.span)
         items = replace(items, kind="path", keys=path_keys(first))
-    bs = max(4, min(256, len(labels) // 20))  # About 20 batches an epoch or more
-    targets, loss = (labels.float(), nn.BCEWithLogitsLoss()) if items.several else (labels, nn.CrossEntropyLoss())
-    dls = loaders_of(TensorSet(*inputs, targets, origin=Origin(items, contents, **known)), None, bs, device)
+    return TensorSet(*inputs, labels.float() if items.several else labels, origin=Origin(items, contents, **known))
+
+
+def _fast(
+    ds: TensorSet, model: nn.Module, device: torch.device, lr: float = 3e-3, eps: float = 1e-8, wd: float = 0.01
+) -> Learner:
+    bs = max(4, min(256, len(ds) // 20))  # About 20 batches an epoch or more
+    loss = nn.BCEWithLogitsLoss() if ds.tensors[-1].ndim > 1 else nn.CrossEntropyLoss()
+    dls = loaders_of(ds, None, bs, device)
     learn = Learner(dls, model, loss, partial(fused_adam, eps=eps), lr=lr, wd=wd, cbs=FitProgress("Training"))
     return learn.remove_cbs([cb for cb in learn.cbs if cb.name in ("progress", "recorder")])
 
@@ -142,7 +142,7 @@ def _whole(
     )
     return Learner(dls, model.cpu(), loss)
 
-# %% ../../nbs/defaults/learners.ipynb #9bda5fc0
+# %% ../../nbs/defaults/learners.ipynb #286484d8
 def _readable(data: UserData, rows: Rows, faults: dict[int, str]) -> tuple[UserData, Rows]:
     if not faults:
         return data, rows
@@ -182,24 +182,15 @@ def _pictures(data: UserData, choices: Choices) -> Setup:
         steps = {"after_item": [Resize(model.reader.size), ToTensor()], "after_batch": [IntToFloatTensor()]}
         return _whole(data, nn.Sequential(*model.steps, head), replace(model.reader, kind=PILImage), kinds, **steps)
 
-    def encode(part: UserData) -> tuple[UserData, Tensor]:
-        part, found = _readable(part, *model.rows(list(part.inputs.iloc[:, 0]), "Reading the test pictures"))
-        return part, torch.from_numpy(found.get("own", rows["own"][:0]))
+    def dataset(part: UserData, found: Rows) -> TensorSet:
+        own = torch.from_numpy(found.get("own", rows["own"][:0]))
+        return _dataset(part, data.classes, [own], rows=found, scenes=model.scenes, removed=vars(choices.removal))
 
-    return Setup(
-        data,
-        _fast(
-            data,
-            [torch.from_numpy(rows["own"])],
-            head,
-            choices.device,
-            rows=rows,
-            scenes=model.scenes,
-            removed=vars(choices.removal),
-        ),
-        whole,
-        encode,
-    )
+    def encode(part: UserData) -> tuple[UserData, TensorSet]:
+        part, found = _readable(part, *model.rows(list(part.inputs.iloc[:, 0]), "Reading the other pictures"))
+        return part, dataset(part, found)
+
+    return Setup(data, _fast(dataset(data, rows), head, choices.device), whole, encode)
 
 
 def _whole_of_texts(data: UserData, model: nn.Module, read: Callable[[Any], Tensor], removal: Removal) -> Learner:
@@ -220,14 +211,15 @@ def _words(data: UserData, choices: Choices) -> Setup:
             row[: len(bag)] = bag
         return terms
 
-    def encode(part: UserData) -> tuple[UserData, Tensor]:
-        return part, padded(list(map(read.bag, _items(_without(part, choices.removal)))))
+    def encode(part: UserData) -> tuple[UserData, TensorSet]:
+        part = _without(part, choices.removal)
+        return part, _dataset(part, data.classes, [padded(list(map(read.bag, _items(part))))])
 
     # Adam would give a word that was seen twice as large a step as a common one, and learn the texts by heart. With so
     # large an epsilon it takes the steps of SGD, and ends near the logistic regression whose accuracy the audit gives.
     eps = 0.3 if data.present is None else 0.3 / n_classes  # The loss of several labels is their mean
     steps = {"lr": 2.0, "eps": eps, "wd": min(0.01, 3 / len(bags))}
-    fast = _fast(data, [padded(bags)], model, choices.device, **steps, terms=(read, bags))
+    fast = _fast(_dataset(data, data.classes, [padded(bags)], terms=(read, bags)), model, choices.device, **steps)
     return Setup(data, fast, lambda: _whole_of_texts(data, model, read, choices.removal), encode)
 
 
@@ -251,8 +243,16 @@ def _encoded_texts(data: UserData, choices: Choices) -> Setup:
             f"The encoder reads the first {tokenize.length} tokens of a text; {n_cut:,} items reach that."
         )
     head = _head(own, len(data.classes))
-    fast = _fast(data, [torch.from_numpy(own)], head, choices.device, rows={"own": own})
-    return Setup(data, fast, lambda: _whole_of_texts(data, nn.Sequential(body, head), read, choices.removal))
+
+    def dataset(part: UserData, found: np.ndarray) -> TensorSet:
+        return _dataset(part, data.classes, [torch.from_numpy(found)], rows={"own": found})
+
+    def encode(part: UserData) -> tuple[UserData, TensorSet]:
+        part = _without(part, choices.removal)
+        return part, dataset(part, encoded([read(item).numpy() for item in _items(part)]))
+
+    fast = _fast(dataset(data, own), head, choices.device)
+    return Setup(data, fast, lambda: _whole_of_texts(data, nn.Sequential(body, head), read, choices.removal), encode)
 
 
 def _table(data: UserData, choices: Choices) -> Setup:
@@ -277,15 +277,20 @@ def _table(data: UserData, choices: Choices) -> Setup:
     )
     dls = table.dataloaders(min(64, len(table)), num_workers=0, device="cpu")
     whole = tabular_learner(dls, n_out=len(data.classes), loss_func=loss)
-    inputs = [torch.tensor(part.to_numpy(dtype)) for part, dtype in ((table.cats, "int64"), (table.conts, "float32"))]
-
     places = places_of(kinds, list(read.medians), read.gaps)
+
+    def dataset(part: UserData, rows: Any) -> TensorSet:
+        inputs = [torch.tensor(rows.cats.to_numpy("int64")), torch.tensor(rows.conts.to_numpy("float32"))]
+        return _dataset(part, data.classes, inputs, places=places)
+
+    def encode(part: UserData) -> tuple[UserData, TensorSet]:
+        return part, dataset(part, dls.test_dl(part.inputs.copy()).dataset)
 
     def on_cpu() -> Learner:
         whole.model.cpu()
         return whole
 
-    return Setup(data, _fast(data, inputs, whole.model, choices.device, places=places), on_cpu)
+    return Setup(data, _fast(dataset(data, table), whole.model, choices.device), on_cpu, encode)
 
 
 def make_setup(data: UserData, choices: Choices) -> Setup:

@@ -21,7 +21,7 @@ from .precision import FastPass
 from .rows import as_array, read_rows
 from ..runs.state import bare_model, evaluating, kept_rng
 
-# %% ../../nbs/networks/lastlayer.ipynb #9a1e7f9c
+# %% ../../nbs/networks/lastlayer.ipynb #cdff97a1
 def _norm_before(layer: nn.Linear, learn: Learner, source: Source) -> nn.Module | None:
     "The norm layer with a bias whose output goes straight into `layer`, if there is one."
     model, outputs = bare_model(learn.model), {}
@@ -32,7 +32,8 @@ def _norm_before(layer: nn.Linear, learn: Learner, source: Source) -> nn.Module 
         with kept_rng(), evaluating(model):
             model(*next(source.batches(learn, torch.arange(1)))[1])
     finally:
-        for hook in (*hooks, tap):
+        tap.remove()
+        for hook in hooks:
             hook.remove()
     return next(
         (norm for norm, out in outputs.items() if torch.equal(out.as_subclass(Tensor).float(), tap.features)), None
@@ -61,7 +62,7 @@ class LastLayer:
     def read(self, source: Source) -> np.ndarray:
         "(items, features): what the layer is given for each item of `source`."
         model = bare_model(self.learn.model)
-        fast, given = FastPass(model), {}
+        fast, given = FastPass(model), dict[str, Tensor]()
 
         def take(idx: Tensor, inputs: list[Any], target: Tensor) -> dict[str, np.ndarray]:
             fast(model, *inputs)

@@ -61,7 +61,7 @@ def model_digest(model: nn.Module, leaving_out: Sequence[nn.Module] = ()) -> byt
     kinds = [(type(layer).__name__, layer.extra_repr()) for layer in layers]
     return digest([*kinds, *map(as_array, weights), *(mask.about for mask in masks_of(model))])
 
-# %% ../../nbs/views/passes.ipynb #2b8040e3
+# %% ../../nbs/views/passes.ipynb #fc897fbd
 @dataclass(frozen=True)
 class ViewRows:
     "What one pass showed of some items."
@@ -80,9 +80,14 @@ class ViewReader:
         functions: Mapping[str, Callable[..., Any]],  # The user's own views
         on_disk: bool = False,  # Keep what the model gives in the feature cache
         only: Sequence[str] | None = None,  # Read just these views, and measure nothing else
+        of_output: Callable[[Any, list[Any], Tensor], Rows]
+        | None = None,  # Further rows, from output, inputs and target
     ) -> None:
         self.learn, self.model, self.functions, self.only = learn, bare_model(learn.model), functions, only
-        self._fast = FastPass(self.model)
+        self._fast, self._of_output = FastPass(self.model), of_output
+        self._output: Any = None  # The model's, for the latest batch
+        if of_output:  # The model's answers must be its very own
+            self._fast.dtype = None
         convolves, embeds = (
             any(isinstance(layer, kind) for layer in self.model.modules())
             for kind in (nn.Conv2d, nn.Embedding | nn.EmbeddingBag)
@@ -113,7 +118,7 @@ class ViewReader:
 
     def _run(self, inputs: list[Any]) -> Rows:
         with self.layers.watched() as seen:
-            self._fast(self.model, *inputs)
+            self._output = self._fast(self.model, *inputs)
         pixels = None if self.only == ["own"] else self._pixels(inputs)
         rows = picture_rows(self.layers, seen, pixels) if self.layers.stages and pixels is not None else {}
         rows |= {"own": tensors_in(seen[self.layers.head[0]])[0]} if self.layers.head else {}
@@ -157,7 +162,11 @@ class ViewReader:
         def take(idx: Tensor, inputs: list[Any], target: Tensor) -> Rows:
             if self.reads_text and (tokens := _tokens(inputs)) is not None:
                 bags.update(zip(idx.tolist(), map(np.unique, as_array(tokens.clamp(min=0)))))
-            return self._rows(inputs, len(idx))
+            self._output = None
+            rows = self._rows(inputs, len(idx))
+            if self._of_output is None:
+                return rows
+            return rows | self._of_output(self.model(*inputs) if self._output is None else self._output, inputs, target)
 
         rows, ranks = read_rows(self.learn, source, take, "Looking at the items"), Ranks.of(self.learn)
         if ranks.size > 1:
