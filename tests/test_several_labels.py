@@ -76,7 +76,7 @@ def test_one_label_is_the_single_logit_path():
 @pytest.mark.parametrize("mark", [None, NAN, -1.0])
 def test_weights_equal_a_loop_over_the_labels(mark):
     known = torch.ones_like(GAPS) if mark is None else ~GAPS
-    fitted(Y.where(known, mark or 0), spy := Spy(FLAGS, gamma=2), net(6, 3), bs=16)
+    fitted(Y.where(known, mark or 0), spy := Spy(FLAGS, gamma=2, strength=1), net(6, 3), bs=16)
     for idx, output, weights in spy.seen:
         for n in range(3):
             has, flags = known[idx, n], FLAGS[idx, n]
@@ -92,7 +92,9 @@ def test_corrected_and_smoothed_steps_equal_a_loop(monkeypatch):
 
     def step(columns, model, lr):
         scores = BiasScores(FLAGS[:, columns], predicted=guesses[:, columns].squeeze(1))
-        return fitted(Y[:, columns], GradientAlignmentCallback(scores, correction=0.5, smoothing=0.1), model, lr=lr)
+        return fitted(
+            Y[:, columns], GradientAlignmentCallback(scores, strength=1, correction=0.5, smoothing=0.1), model, lr=lr
+        )
 
     together = step([0, 1, 2], deepcopy(model), 0.3).model.weight
     with pytest.warns(UserWarning, match="No training item"):

@@ -50,7 +50,7 @@ def has_pattern(row: Evidence) -> bool:
         return False
     return row.pattern.outright > (OUTRIGHT_OWN if row.role is Role.OWN else OUTRIGHT)
 
-# %% ../../nbs/auto/decision.ipynb #ef60858a
+# %% ../../nbs/auto/decision.ipynb #7936a961
 def luck_bar(n_tests: int) -> float:
     "How many standard errors a figure must clear, if so many are tested."
     return NormalDist().inv_cdf(1 - LUCK / 2 / max(n_tests, 1))
@@ -127,7 +127,8 @@ class Case:
         if (trial := self.row.trial) is None:
             return False
         gain = trial.contradicts.value - self.row.contradicts.value
-        return gain >= GAP and trial.learnt.z >= self.bar and trial.learnt.value >= least
+        enough = min(GAP, (1 - self.row.contradicts.value) / 3)  # A model that misses few has little to gain
+        return gain >= enough and trial.learnt.z >= self.bar and trial.learnt.value >= least
 
     @property
     def shows_pattern(self) -> bool:

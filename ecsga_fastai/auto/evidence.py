@@ -89,16 +89,23 @@ def _inputs_to_take_out(found: dict[str, Measured], ranked: list[str], sources: 
     strongest = sorted([*columns, *words], key=lambda key: (-round(found[key].row.skill, 2), found[key].cue.role.value))
     return [*strongest[:1], *flags]
 
-# %% ../../nbs/auto/evidence.ipynb #d8579870
+# %% ../../nbs/auto/evidence.ipynb #7f22874f
 def _to_try(found: dict[str, Measured], keys: list[str], same: pd.DataFrame) -> list[str]:
-    "Of cues with the same exceptions, the one with the fewest near misses is their source."
+    "Of cues with the same exceptions, their source is one of the most accurate, with the fewest near misses."
     shown = [key for key in keys if has_pattern(found[key].row)]
     own = [
         key
         for key in keys
         if found[key].cue.role is Role.OWN and cast(Pattern, found[key].row.pattern).n_flagged >= ENOUGH
     ]
-    shown.sort(key=lambda key: (found[key].cue.role is Role.OWN, -cast(Pattern, found[key].row.pattern).outright))
+    named = [found[key].row for key in shown if found[key].cue.role is not Role.OWN]
+
+    def rank(key: str) -> tuple[bool, bool, float]:
+        row = found[key].row
+        is_behind = any(is_ahead(other.alone, row.alone) for other in named)
+        return row.role is Role.OWN, is_behind, -cast(Pattern, row.pattern).outright
+
+    shown.sort(key=rank)
     chosen: list[str] = []
     for key in dict.fromkeys([*shown, *own]):
         if all(same.at[key, other] < SAME for other in chosen):

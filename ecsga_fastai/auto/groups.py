@@ -15,7 +15,7 @@ from ..cues.values import spelt
 
 WAYS = ("plain", "balanced", "debiased")
 
-# %% ../../nbs/auto/groups.ipynb #0d30cd9d
+# %% ../../nbs/auto/groups.ipynb #1589c0bd
 def group_table(
     values: pd.Series,  # Each item's value of the cue
     contradicts: np.ndarray,  # True where that speaks against its label
@@ -42,9 +42,12 @@ def group_table(
 
 
 def overall(table: pd.DataFrame) -> pd.DataFrame:
-    "From such a table: the accuracy on all items, the mean over groups (tiny ones count less), and the worst."
+    """From such a table: the accuracy on all items, the mean over groups, and the worst.
+
+    In the mean a tiny group counts less, unless no group of exceptions is larger.
+    """
     right, sizes = table[[way for way in WAYS if way in table]], table["items"]
-    weights = sizes.clip(upper=ENOUGH)
+    weights = sizes.clip(upper=min(ENOUGH, max(sizes[table["exception"]], default=ENOUGH)))
     figures = [sizes @ right / sizes.sum(), weights @ right / weights.sum(), right.min()]
     return pd.DataFrame(figures, ["all items", "mean of groups", "worst group"])
 

@@ -48,7 +48,7 @@ def pooled(outcome: np.ndarray, has: np.ndarray, strata: np.ndarray, groups: np.
     by_chance = math.sqrt((np.bincount(strata, x * x) * np.bincount(strata, y * y) / (sizes - 1).clip(1)).sum())
     return Estimate(value, max(by_chance, grouped_error(x * (y - value * x), groups)) / weight)
 
-# %% ../../nbs/core/estimates.ipynb #bbb54dd4
+# %% ../../nbs/core/estimates.ipynb #e9d9c0b8
 Z95 = 1.959964
 
 
@@ -78,10 +78,8 @@ class Accuracy(Estimate):
         value, smoothed = min(float(weights @ (hits / sizes)), 1), (hits + 0.5) / (sizes + 1)
         n_groups, terms = np.count_nonzero(np.bincount(groups)), (weights / sizes)[labels] * centred(right, labels)
         grouped = grouped_error(terms, groups) ** 2 * n_groups / max(n_groups - np.count_nonzero(weights), 1)
-        variance, mean = (
-            max(float(weights**2 @ (smoothed * (1 - smoothed) / sizes)), float(grouped)),
-            weights @ smoothed,
-        )
+        by_class = float(weights**2 @ (smoothed * (1 - smoothed) / sizes))
+        variance, mean = float(np.maximum(by_class, grouped)), float(weights @ smoothed)
         low, high = wilson(value, mean * (1 - mean) / variance)
         return cls(value, math.sqrt(variance), float(low), float(high), len(labels))
 
