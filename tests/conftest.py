@@ -1,4 +1,5 @@
 import os
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -37,3 +38,36 @@ def bar_dir(data_dir, tmp_path_factory):
     with tarfile.open(data_dir / "bar-160.tar.gz") as archive:
         extract(archive, folder)
     return folder / "bar"
+
+
+@pytest.fixture
+def opened():
+    "Opens a file in headless Chromium at a phone's width, checks its health, and returns its text."
+    from playwright.sync_api import sync_playwright
+
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs Chromium on the PATH")
+
+    def visit(path):
+        trouble, url = [], Path(path).resolve().as_uri()
+        with sync_playwright() as playwright:
+            page = playwright.chromium.launch(executable_path=chromium).new_page(viewport={"width": 390, "height": 700})
+            for event in ("console", "pageerror", "dialog"):
+                page.on(event, lambda what: trouble.append(what))
+            page.on("request", lambda r: r.url == url or r.url.startswith("data:") or trouble.append(r.url))
+            page.goto(url)
+            assert not trouble
+            assert page.evaluate("[...document.images].every(i => i.naturalWidth > 0) && document.images.length > 1")
+            assert page.evaluate("document.documentElement.scrollWidth") <= 390
+            cut_off = (
+                "[...document.body.querySelectorAll(':not(bdi)')].filter(e => e.getBoundingClientRect().right > 391)"
+            )
+            assert page.evaluate(cut_off + ".map(e => e.outerHTML.slice(0, 80))") == []
+            text = page.inner_text("body")
+            chart, shows = page.locator(".charts img").first, "each => each.checkVisibility()"
+            assert not chart.evaluate(shows)
+            page.emulate_media(media="print")
+            assert page.pdf().startswith(b"%PDF") and chart.evaluate(shows)  # Paper cannot be unfolded
+            return text
+
+    return visit

@@ -1,7 +1,6 @@
 """Plots, clues and the HTML report (traps 17 and 23)."""
 
 import shlex
-import shutil
 from pathlib import Path
 
 import numpy as np
@@ -29,43 +28,15 @@ from ecsga_fastai import (
     tensor_dls,
     write_report,
 )
+from ecsga_fastai.auto.examples import extremes
 from ecsga_fastai.bench.sets import natural_file
 from ecsga_fastai.cli.main import main
 from ecsga_fastai.core.items import Items
 from ecsga_fastai.report.clues import find_clues
 from ecsga_fastai.report.drawing import png
-from ecsga_fastai.report.samples import Samples, extremes
+from ecsga_fastai.report.samples import Samples
 
 HOSTILE = "<img src=x onerror=alert(1)>"
-
-
-@pytest.fixture
-def opened():
-    "Opens a file in headless Chromium at a phone's width, checks its health, and returns its text."
-    from playwright.sync_api import sync_playwright
-
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("needs Chromium on the PATH")
-
-    def visit(path):
-        trouble, url = [], Path(path).resolve().as_uri()
-        with sync_playwright() as playwright:
-            page = playwright.chromium.launch(executable_path=chromium).new_page(viewport={"width": 375, "height": 700})
-            for event in ("console", "pageerror", "dialog"):
-                page.on(event, lambda what: trouble.append(what))
-            page.on("request", lambda r: r.url == url or r.url.startswith("data:") or trouble.append(r.url))
-            page.goto(url)
-            assert not trouble
-            assert page.evaluate("[...document.images].every(i => i.naturalWidth > 0) && document.images.length > 1")
-            assert page.evaluate("document.documentElement.scrollWidth") <= 375
-            text = page.inner_text("body")
-            chart, shows = page.locator(".charts img").first, "each => each.checkVisibility()"
-            assert not chart.evaluate(shows)
-            page.emulate_media(media="print")
-            assert page.pdf().startswith(b"%PDF") and chart.evaluate(shows)  # Paper cannot be unfolded
-            return text
-
-    return visit
 
 
 def test_hostile_sentences_classes_and_columns_stay_text(opened):
@@ -78,7 +49,7 @@ def test_hostile_sentences_classes_and_columns_stay_text(opened):
     text = opened("out/report.html")
     assert f"{HOSTILE} a c" in text and f"{HOSTILE}$\\x$" in text and "{{ 7*7 }}</table>" in text
     first = text[: text.index("How it was measured")]
-    assert first.index("verdict") < first.index("misses") < first.index("ecsga ") < first.index("95% interval")
+    assert first.index("verdict") < first.index("How bad") < first.index("ecsga ") < first.index("95% interval")
     assert not any(term in first for term in ("peers", "aligned", "middling", "standard error", "flagged"))
 
 
@@ -90,7 +61,7 @@ def test_a_folder_without_conflicts_says_so(opened, tmp_path):
         Image.new("RGB", (20, 20), (255 * (i % 2), i, 90)).save(folder / f'">{HOSTILE}{i}.png')
     assert main(["audit", "pics", "--out", "out", "--size", "32"]) == 0
     text = opened("out/report.html")
-    assert "Should the model go by" in text and f'sea bird/">{HOSTILE}' in text and "other data" in text
+    assert "Should it go by" in text and f'sea bird/">{HOSTILE}' in text and "other data" in text
 
 
 @pytest.mark.parametrize("make", CASES)
@@ -172,7 +143,7 @@ def test_usual_items_are_ranked_where_their_scores_are_all_zero():
 
 def test_the_command_on_the_page_trains_a_model_without_the_leak(data_dir, opened):
     assert main(["audit", str(natural_file(data_dir, "titanic")), "--label", "label", "--out", "out"]) == 0
-    command = next(line for line in opened("out/report.html").splitlines() if line.startswith("ecsga debias"))
+    command = next(line for line in opened("out/report.html").splitlines() if line.startswith("ecsga train"))
     assert main(shlex.split(command)[1:]) == 0
     model, rows = (
         load_learner(Path(shlex.split(command)[-1], "model.pkl")),
@@ -190,6 +161,6 @@ def test_the_price_is_given_for_each_class_and_on_the_first_screen(opened):
     text = opened(write_report(None, audit_predictions(y, probs, metadata={"site": site}), "r.html"))
     right = (probs > 0.5) == y
     assert all(f"all '{c}' items\t{right[y == c].mean():.0%}\t" in text for c in (0, 1))
-    worst = min(right[(y == c) & (site == s)].mean() for c in (0, 1) for s in (0, 1))
+    usual, exceptions = (np.mean([right[(y == c) & ((site == c) == fits)].mean() for c in (0, 1)]) for fits in (1, 0))
     top = text[: text.index("95% interval")]
-    assert f"from {worst:.0%} to" in top and f"and from {right.mean():.0%} to" in top
+    assert f"from {exceptions:.0%} to" in top and f"and from {usual:.0%} to" in top

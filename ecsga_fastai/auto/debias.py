@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['search_learner', 'how_to_settle', 'train', 'audit', 'debias']
 
-# %% ../../nbs/auto/debias.ipynb #b15c3c4c
+# %% ../../nbs/auto/debias.ipynb #b453102f
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -14,6 +14,7 @@ from fastai.learner import Learner
 
 from .decision import GIVES_AWAY
 from .explain import NONE_KEPT
+from .findings import no_remedy
 from .loaders import LearnerReading
 from .others import source_of
 from .reading import functions_in, parts_of
@@ -35,7 +36,7 @@ from ..networks.passes import is_fitted, ready_task
 from ..runs.progress import shows_progress
 from ..runs.state import bare_model, kept_rng
 
-# %% ../../nbs/auto/debias.ipynb #6499ed9b
+# %% ../../nbs/auto/debias.ipynb #23a8195c
 def search_learner(
     learn: Learner,
     n_epoch: int,
@@ -86,10 +87,8 @@ def how_to_settle(found: Findings, n_epoch: int | None) -> str:
     first = found.lead
     if not found.ranked or first.verdict == "none":
         return ""
-    if first.kind == GIVES_AWAY and not first.removal and not first.helps:
-        return f"If the model should not go by {first.title}, collect other data, in which it tells no class."
-    if first.kind != GIVES_AWAY and first.helps is False:
-        return "Training against it did not help on held-out items. More items that contradict it would."
+    if not first.can_be_mended:
+        return no_remedy(first)
     verb = "To train without it" if first.kind == GIVES_AWAY and first.removal else "To train against it"
     fair = f" If it is a fair sign, pass `allow={first.view!r}`." if first.verdict == "unclear" else ""
     if n_epoch is None and first.helps and first.attempt and first.attempt.head:

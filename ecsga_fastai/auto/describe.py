@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['plainest_name', 'Describer']
 
-# %% ../../nbs/auto/describe.ipynb #f46bddfc
+# %% ../../nbs/auto/describe.ipynb #23206f9a
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -18,6 +18,7 @@ from torch import Tensor
 
 from .decision import GAP, GIVES_AWAY, NO_RULE, Ruling, has_pattern
 from .evidence import Measured
+from .examples import examples_of
 from .findings import Finding
 from .groups import does_better, group_table
 from .sources import Sources
@@ -47,7 +48,7 @@ def plainest_name(cue: Cue, same: Sequence[Cue], of_texts: bool) -> tuple[str, C
     title = ", or ".join(each.title for each in views) or ("a look" if clues and cue.role is Role.FACTOR else cue.title)
     return title, clues or (named.clues() if named else {})
 
-# %% ../../nbs/auto/describe.ipynb #41af9694
+# %% ../../nbs/auto/describe.ipynb #c8b13fae
 @dataclass(frozen=True)
 class Describer:
     "Makes the findings of one search."
@@ -133,7 +134,9 @@ class Describer:
     def finding(self, found: Measured, same: Sequence[str] = (), ruling: Ruling = NO_RULE) -> Finding:
         "An entry of `shortcuts`: with its suspected wrong labels, and what a trial showed."
         made, attempt = self.cue(found, same, ruling), found.attempt
-        made = replace(made, scored=self._with_suspects(made.scores, attempt))
+        words = made.removal.words or tuple(word for each in made.clues.values() for word in each if word)
+        examples = examples_of(made.scores, self.sources.reading, self.sources.target, made.clues, words)
+        made = replace(made, scored=self._with_suspects(made.scores, attempt), examples=examples)
         if attempt is None:
             return made
         n_exceptions = (found.contradicts & self.sources.target.cohort.whole.usable).sum()

@@ -25,7 +25,7 @@ from ..core.splits import Cohort
 from ..cues.columns import contradicting
 from ..cues.naming import some
 
-# %% ../../nbs/auto/elsewhere.ipynb #c931402c
+# %% ../../nbs/auto/elsewhere.ipynb #c2bdeb6c
 MAX_CARRIED = 30  # Cues that are applied to the new items
 
 
@@ -80,7 +80,7 @@ class OnNewItems:
             return f"{fall} None of its cues has clearly lost its link to the class."
         worst = table[table["lost"]].sort_values("explains").iloc[-1]
         return (
-            f"{fall} There {worst['cue']} tells the class of {worst['right now']:.0%}, down from "
+            f"{fall} There {worst['cue']} predicts the class of {worst['right now']:.0%}, down from "
             f"{worst['right before']:.0%}, which accounts for about {100 * max(worst['explains'], 0):.0f} points."
         )
 

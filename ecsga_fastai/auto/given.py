@@ -112,7 +112,7 @@ def _origin(items: Items, table: pd.DataFrame, texts: Any, pictures: Any, featur
         contents, rows = replace(contents, paths=list(pictures)), rows | _measured(list(pictures))
     return Origin(items, contents, rows)
 
-# %% ../../nbs/auto/given.ipynb #2b2d59d4
+# %% ../../nbs/auto/given.ipynb #bbe004a4
 _ANSWER = re.compile(r"(?i)pred|prob|score|logit|conf|output|answer|guess|hat$|^p[\W_\d]")
 
 
@@ -129,7 +129,7 @@ def repeated_answers(table: pd.DataFrame, probs: np.ndarray) -> list[str]:
         else:
             codes = pd.Series(pd.factorize(values.astype(str))[0]) if named else top[:0]
             same = 0 < codes.nunique() <= probs.shape[1] and pd.crosstab(codes, top).max(axis=1).sum() == len(top)
-        found += [str(name)] * bool(same)
+        found += [str(name)] if same else []
     return found
 
 # %% ../../nbs/auto/given.ipynb #3f4abb9d

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['how_to_mend', 'audit_given', 'audit_predictions']
 
-# %% ../../nbs/auto/predictions.ipynb #57cefbd2
+# %% ../../nbs/auto/predictions.ipynb #300fd862
 import warnings
 from dataclasses import replace
 from typing import Any, cast
@@ -18,7 +18,7 @@ from torch import Tensor
 from .debias import audit
 from .decision import GIVES_AWAY
 from .explain import removal_in_words
-from .findings import Finding
+from .findings import Finding, no_remedy
 from .given import Given, read_given, read_more
 from .joined import JoinedReading
 from .reading import Reading
@@ -29,22 +29,20 @@ from ..cues.naming import listed
 from ..cues.values import TAIL
 from ..runs.state import kept_rng
 
-# %% ../../nbs/auto/predictions.ipynb #e041cdf9
+# %% ../../nbs/auto/predictions.ipynb #31b16758
 def how_to_mend(found: Findings, n: int) -> tuple[str, str]:
     "For the finding at position `n` in given predictions: what to do, and the Python for it if there is any."
     finding = found.ranked[n]
     if finding.verdict == "none":
         return "", ""
+    if not finding.can_be_mended:
+        return no_remedy(finding), ""
     if found.of_validation:
         repairs = finding.helps and finding.attempt and finding.attempt.head
         call = "repair(learn, " if repairs else "debias(learn, 10, "
         return f"To mend {'this model' if repairs else 'a new learner'}:", f"{call}against=result.shortcuts[{n}])"
     if finding.kind == GIVES_AWAY and finding.removal:
         return f"To mend your model, fit it without {removal_in_words(finding.removal)}.", ""
-    if finding.kind == GIVES_AWAY or not len(finding.exceptions):
-        return "Too few items contradict it for sample weights to help. It takes other data.", ""
-    if finding.helps is False:
-        return "By our estimate, sample weights would not help. More items that contradict it would.", ""
     weights = f"result.shortcuts[{n}].{'training_weights' if finding.on_training_items else 'weights'}"
     return "To mend your model, fit it with sample weights:", f"model.fit(X, y, sample_weight={weights})"
 

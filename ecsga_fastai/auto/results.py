@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Suspect', 'Findings', 'DebiasResult']
 
-# %% ../../nbs/auto/results.ipynb #0a350c10
+# %% ../../nbs/auto/results.ipynb #c132b712
 import textwrap
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,6 +17,7 @@ import pandas as pd
 from fastai.callback.core import Callback
 
 from .decision import GIVES_AWAY, Decision
+from .display import card
 from .elsewhere import OnNewItems
 from .explain import DOUBTS, HEADLINES, WHOSE, explain, reason_in_words, what_it_does
 from .findings import Finding
@@ -74,7 +75,7 @@ class Findings:
         leaks = [at for at, each in enumerate(self.ranked[: n + 1]) if each.kind == GIVES_AWAY and each.removal]
         return leaks if n in leaks else [n]
 
-# %% ../../nbs/auto/results.ipynb #54356d49
+# %% ../../nbs/auto/results.ipynb #cad47526
 @dataclass(frozen=True, eq=False, repr=False)
 class DebiasResult:
     "What `audit` or `debias` found and did. Print it for the reasons."
@@ -98,12 +99,12 @@ class DebiasResult:
 
     @property
     def cues(self) -> list[Finding]:
-        "All that the model goes by, the most used first. A real cue is here too, and is no fault."
+        "Everything that the model relies on, the strongest first. Fair inputs are listed too."
         return list(self.findings.cues)
 
     @property
     def scores(self) -> BiasScores:
-        "The scores of the first finding. If there is none, they say how hard each item is for the model."
+        "For each item, how far it contradicts the first finding; with no finding, how hard it is for the model."
         if by_label := self.findings.by_label:  # Each label's first finding, and no flags for a label without one
             leads = (each.lead.scores for each in by_label.values() if each.ranked)
             return side_by_side(leads, cast(Items, self.findings.lead.scores.items))
@@ -152,7 +153,7 @@ class DebiasResult:
 
     @property
     def accuracy(self) -> pd.DataFrame:
-        "Held out, by the groups of the finding that was or would be trained against: the gain, and its price."
+        "Accuracy on unseen items with and without the remedy: overall, over groups, and in the worst group."
         return overall((self.against or self.findings.lead).table)
 
     @property
@@ -177,11 +178,11 @@ class DebiasResult:
         shown = self.shortcuts or self.cues[:3]
         rows = [(each.name, each.verdict, what_it_does(each.ruling, each.evidence)) for each in shown]
         with pd.option_context("display.max_colwidth", None):
-            tables = pd.DataFrame(rows, columns=["cue", "verdict", "figures"]).to_html(border=0) if rows else ""
+            tables = (
+                pd.DataFrame(rows, columns=["cue", "verdict", "figures"]).to_html(border=0) if len(rows) > 1 else ""
+            )
         tables += self.accuracy.to_html(border=0, float_format="{:.0%}".format) if self.shortcuts else ""
         grounds = "".join(f"<li>{escape(line)}</li>" for line in self.evidence)
-        return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>Verdict: {self.verdict}.</b> {escape(self.summary)}</p>'
-            f"{tables}<p>{escape(self.action)}</p>"
-            f"<details><summary>The evidence</summary><ul>{grounds}</ul></details></div>"
-        )
+        more = f"{tables}<details><summary>The evidence</summary><ul>{grounds}</ul></details>"
+        examples = self.shortcuts[0].examples if self.shortcuts else ()
+        return card(f"Verdict: {self.verdict}.", [self.summary, self.action], examples, more)

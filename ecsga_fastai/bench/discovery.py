@@ -92,7 +92,7 @@ def run_discovery(data_dir: Path, results: Results) -> None:
         if not known.concepts:
             results.run({"rival": rival.title, "of": name}, partial(rival.run, partial(known.read, data_dir)))
 
-# %% ../../nbs/bench/discovery.ipynb #fc35da78
+# %% ../../nbs/bench/discovery.ipynb #a5f33a37
 def _counted(verdicts: pd.Series) -> str:
     return ", ".join(f"{n} {verdict}" for verdict, n in verdicts.value_counts().items())
 
@@ -122,7 +122,7 @@ def render_discovery(results: Results) -> str:
         lines = [
             _row(name, parts[name], results) for name, known in SETS.items() if known.table == table and name in parts
         ]
-        blocks += [f"### Discovery: {table.lower()}", markdown(lines)] * bool(lines)
+        blocks += [f"### Discovery: {table.lower()}", markdown(lines)] if lines else []
     if "noise" in parts:
         quiet = f"{(parts['noise']['false'] == 0).sum()} of {len(parts['noise'])} seeds"
         blocks += ["### Discovery: noise and weak cues", f"None of {N_NOISE} columns of noise is a finding in {quiet}."]

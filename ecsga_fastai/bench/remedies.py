@@ -39,7 +39,7 @@ from ..readers.userdata import UserData
 
 Pairs = list[tuple[UserData, dict[str, UserData]]]  # Training data and its tests; the answers of several are pooled
 
-# %% ../../nbs/bench/remedies.ipynb #52d36229
+# %% ../../nbs/bench/remedies.ipynb #6d88b64a
 def _test_file(train: UserData, file: Path, blank: tuple[str, ...] = ()) -> UserData:
     table = pd.read_csv(file, dtype=str, keep_default_na=False).assign(**dict.fromkeys(blank, ""))
     return UserData(
@@ -97,7 +97,7 @@ class Mendable:
 
 def _of(name: str, *methods: str, leaks: tuple[str, ...] = ()) -> Mendable:
     read = partial(_halves, name) if name.startswith("ham") else partial(_with_files, name, leaks)
-    return Mendable(SETS[name].title + ", leaks blank" * bool(leaks), read, methods, SETS[name].pattern, leaks)
+    return Mendable(SETS[name].title + (", leaks blank" if leaks else ""), read, methods, SETS[name].pattern, leaks)
 
 
 MENDABLE = {
@@ -118,7 +118,7 @@ TITLES = {
     "truth": "True groups",
 }
 
-# %% ../../nbs/bench/remedies.ipynb #5b8d09f4
+# %% ../../nbs/bench/remedies.ipynb #721ad54c
 def _answers(setup: Setup, test: UserData) -> np.ndarray:
     if test.kind == "table":
         return predicted(setup.whole(), test.inputs.copy()).idxmax(axis=1).to_numpy()
@@ -158,7 +158,7 @@ def _trained(case: Mendable, method: str, train: UserData) -> tuple[Callable[[Us
 
     known = list(filter(is_known, in_order(searched(setup, 10, question_of(setup)))[:3])) if method == "named" else []
     result, setup = mended(setup, Choices(), 10, question_of(setup, known[: None if case.pattern else 1]))
-    done = ["removed"] * bool(result.removal) + ["balanced"] * bool(result.against)
+    done = (["removed"] if result.removal else []) + (["balanced"] if result.against else [])
     return partial(_answers, setup), " and ".join(done) or "nothing"
 
 
@@ -193,6 +193,6 @@ def render_remedies(results: Results) -> str:
                 line = table.setdefault(name + test, {"Set": case.title + test} | dict.fromkeys(TITLES.values(), ""))
                 figures = " / ".join(f"{100 * x:.1f}" for x in np.mean([run["tests"][test] for run in runs], 0))
                 done = ", or ".join(sorted({did for run in runs for did in run["done"] if did}))
-                line[title] = figures + f" ({done})" * bool(done)
+                line[title] = figures + (f" ({done})" if done else "")
     about = "In per cent, at the last epoch, over three seeds: all items / the mean over groups / the worst group."
     return "\n\n".join(["### Remedies on natural sets", about, markdown(list(table.values()))]) if table else ""

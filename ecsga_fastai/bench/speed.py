@@ -38,7 +38,7 @@ from ..tensors import fused_adam, tensor_dls
 
 Lines = list[dict[str, Any]]
 
-# %% ../../nbs/bench/speed.ipynb #e44e95fe
+# %% ../../nbs/bench/speed.ipynb #c29d6e64
 def take_turns(jobs: dict[str, Callable[[], Any]], rounds: int, warm_up: bool = True) -> dict[str, list[float]]:
     "Each job's seconds in each round."
     seconds: dict[str, list[float]] = {name: [] for name in jobs}
@@ -46,14 +46,14 @@ def take_turns(jobs: dict[str, Callable[[], Any]], rounds: int, warm_up: bool = 
         for name in list(jobs)[:: -1 if turn % 2 else 1]:
             start = time.perf_counter()
             jobs[name]()
-            seconds[name] += [time.perf_counter() - start] * (turn >= 0)
+            seconds[name] += [time.perf_counter() - start] if turn >= 0 else []
     return seconds
 
 
 def ratio(seconds: dict[str, list[float]], name: str, base: str) -> str:
     "The median over rounds of one job's time over another's, and its range."
     each = np.divide(seconds[name], seconds[base])
-    return f"{np.median(each):.2f}" + f" ({each.min():.2f} to {each.max():.2f})" * (len(each) > 1)
+    return f"{np.median(each):.2f}" + (f" ({each.min():.2f} to {each.max():.2f})" if len(each) > 1 else "")
 
 
 def _quietly(learn: Learner, train: Callable[[Learner], Any]) -> Any:

@@ -54,7 +54,7 @@ def _budget(data: dict[str, Any]) -> str:
     sizes += [f"a rate of {data['lr']:g}"] if data["lr"] else []
     return ", ".join([setup.model.name, f"batches of {data['bs']}", *sizes, *filter(None, [data["note"]])])
 
-# %% ../../nbs/bench/tables.ipynb #d9ab4a55
+# %% ../../nbs/bench/tables.ipynb #e25bd4f8
 def _method_row(data: dict[str, Any], settings: dict[str, Any], runs: pd.DataFrame) -> dict[str, Any]:
     method, swept = METHODS[settings["method"]], [f"{key} {settings[key]:g}" for key in SWEPT if settings[key]]
     row = {
@@ -113,7 +113,7 @@ def _overview(name: str, parts: list[tuple[dict[str, Any], pd.DataFrame]]) -> li
                 title = ", ".join(
                     [METHODS[each["method"]].title, *(f"{key} {each[key]:g}" for key in SWEPT if each[key])]
                 )
-                few = f" ({len(part)} of {row['Seeds']} seeds)" * (len(part) < runs["seed"].nunique())
+                few = f" ({len(part)} of {row['Seeds']} seeds)" if len(part) < runs["seed"].nunique() else ""
                 titles[title] = list(METHODS).index(each["method"])
                 row[title] = f"{100 * part['last'].mean():.1f} / {100 * part['worst'].mean():.1f}{_usual(part)}{few}"
             table.append(row | _about_debias(runs))

@@ -51,7 +51,7 @@ def picking_weights(
 # %% ../../nbs/callback/peers.ipynb #6a8a85dc
 MAX_IMBALANCE = 1.3  # Classes as even as this, such as the digits of MNIST, are left as the paper has them
 
-# %% ../../nbs/callback/peers.ipynb #c4ced438
+# %% ../../nbs/callback/peers.ipynb #96494874
 class PeerPickingCallback(ReweightCallback):
     "Scores each training item by how it contradicts the shortcut (ECS, Zhao et al., AAAI 2023)."
 
@@ -240,7 +240,7 @@ class PeerPickingCallback(ReweightCallback):
         return {
             "items": hashlib.sha256(identity.encode()).hexdigest(),
             "model": [list(p.shape) for p in learn.model.parameters()],
-            "settings": settings + ["unbalanced"] * (not self.balance),
+            "settings": settings + (["unbalanced"] if not self.balance else []),
             "batches": [len(self.task.train.dl), self.ranks.size, accumulation],
             "learning rate": [float(group["lr"]) for group in learn.opt.hypers] + self._scheduled_rates(),
         }

@@ -23,7 +23,7 @@ from ..bench.tables import SWEPT, render
 from ..core.files import check_writable, write_atomically
 from ..methods.scorers import SCORERS
 
-# %% ../../nbs/cli/bench.ipynb #5e701a4c
+# %% ../../nbs/cli/bench.ipynb #bd77016d
 def listing() -> str:
     "What there is to run."
     lines = ["Data sets (--datasets), and what each needs in the data folder:"]
@@ -58,7 +58,7 @@ def plan_of(args: argparse.Namespace) -> Plan:
     for name in datasets:
         setup, labelled = (
             CASES[name],
-            [m for m in methods if METHODS[m].needs == LABELS] + ["the scorers"] * bool(args.scorers),
+            [m for m in methods if METHODS[m].needs == LABELS] + (["the scorers"] if args.scorers else []),
         )
         if labelled and not setup.has_bias:
             print(f"{setup.title} has no bias labels, so it is run without {', '.join(labelled)}.", file=sys.stderr)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['demo_picture', 'run']
 
-# %% ../../nbs/cli/demo.ipynb #09a6effa
+# %% ../../nbs/cli/demo.ipynb #77111bae
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
@@ -20,6 +20,7 @@ from torch import Tensor, nn
 
 from ..auto.clones import Cloner
 from ..auto.debias import audit
+from ..auto.examples import extremes
 from ..auto.training import Recipe
 from ..callback.alignment import GradientAlignmentCallback
 from . import output
@@ -33,7 +34,6 @@ from ..networks.passes import device_of
 from ..report.drawing import ALIGNED, CONFLICTING, GREY, figure, png
 from ..report.interpret import BiasInterpretation
 from ..report.page import Comparison, Extras, render_report
-from ..report.samples import extremes
 from ..runs.state import evaluating
 from ..tensors import fused_adam
 

@@ -23,7 +23,7 @@ from .arguments import parse
 from .settings import is_pattern, matching
 from ..core.shell import show
 
-# %% ../../nbs/cli/main.ipynb #1f0c04f1
+# %% ../../nbs/cli/main.ipynb #0e1796c0
 def _spell_out_patterns(args: argparse.Namespace) -> None:
     "Replace each pattern among the options' columns with the columns that it matches."
     from ecsga_fastai.readers.tables import read_table
@@ -88,11 +88,8 @@ def _paragraph(text: str, first: str = "") -> str:
 
 
 def _finding(number: int, each: dict[str, Any]) -> str:
-    text = each["figures"]
-    if each["gain"] is not None:
-        gain, price = 100 * each["gain"], -100 * each["price"]
-        text += f" Training against it: {gain:+.0f} points on its exceptions, {price:+.0f} on the rest."
-    text += f" Also seen as {'; '.join(each['also'][:3])}." * bool(each["also"])
+    also = f"Also seen as {'; '.join(each['also'][:3])}." if each["also"] else ""
+    text = " ".join(filter(None, [each["figures"], each["trial"], also]))
     return f"{number}. {each['name']}: {each['kind']}, {each['verdict']}\n{_paragraph(text, '   ')}"
 
 
@@ -102,11 +99,9 @@ def as_text(summary: dict[str, Any]) -> str:
 
     blocks = [f"Verdict: {summary['verdict']}\n{_paragraph(summary['summary'])}"]
     found = [_finding(number, each) for number, each in enumerate(summary["shortcuts"], 1)]
-    blocks += ["\n".join(["Findings:", *found])] * bool(found)
-    if cues := [
-        f"{n}. {each['name']}\n{_paragraph(each['figures'], '   ')}" for n, each in enumerate(summary["cues"][:3], 1)
-    ]:
-        blocks += [] if found else ["\n".join(["What the model goes by most:", *cues])]
+    cues = [f"{n}. {each['name']}" for n, each in enumerate(summary["cues"][:3], 1)]
+    if found or cues:
+        blocks.append("\n".join(["Findings:", *found] if found else ["What the model goes by most:", *cues]))
     if labels := summary.get("labels"):
         lines = [
             f"{name}: {each['verdict']}" + "".join(f"; {found['name']}" for found in each["shortcuts"][:1])
@@ -115,11 +110,13 @@ def as_text(summary: dict[str, Any]) -> str:
         blocks.append("\n  ".join(["By label, with its first finding:", *lines]))
     if summary["held_out"]:
         table = (100 * pd.DataFrame(summary["held_out"])).to_string(float_format="%.1f")
-        blocks.append(f"Held-out accuracy in %, by class and finding:\n{table}")
+        blocks.append(
+            f"Accuracy in % on unseen items. A group is one class with one value of the first finding:\n{table}"
+        )
     for title, columns in summary["accuracy"].items():
         table = (100 * pd.DataFrame(columns)).to_string(float_format="%.1f")
         blocks.append(f"{title}, accuracy in %:\n{table}\n{_paragraph(summary['remarks'][title])}")
-    skipped = [f"Skipped {len(summary['skipped']):,} items; skipped.csv says why."] * bool(summary["skipped"])
+    skipped = [f"Skipped {len(summary['skipped']):,} items; skipped.csv says why."] if summary["skipped"] else []
     blocks.append("\n".join([_paragraph(summary["action"]), *skipped, *(f"Wrote {file}" for file in summary["files"])]))
     return "\n\n".join([*blocks, f"{summary['advice']}\n  {summary['next']}".strip()])
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['run']
 
-# %% ../../nbs/cli/model.ipynb #4383a54a
+# %% ../../nbs/cli/model.ipynb #5dcd10de
 from argparse import Namespace
 from typing import Any
 
@@ -15,11 +15,12 @@ from fastai.learner import Learner
 from fastai.torch_core import set_seed
 
 from ..auto.answers import places_among
+from ..auto.findings import no_remedy
 from ..auto.others import GivenLabels
 from ..auto.results import DebiasResult
 from ..auto.search import Question
 from ..auto.trained import TrainedReading, search_trained, task_for
-from .audit import device_named, is_worth_mending, train_command, users_word, written
+from .audit import device_named, train_command, users_word, written
 from .comparisons import group_tables
 from .predict import load_model
 from ..core.items import Contents, Items
@@ -27,7 +28,7 @@ from ..readers.later import read_like
 from ..readers.userdata import UserData
 from ..report.page import Extras, interpretation_of
 
-# %% ../../nbs/cli/model.ipynb #0b4e4af5
+# %% ../../nbs/cli/model.ipynb #74cf4f5e
 def _classes(learn: Learner) -> list[str]:
     vocab = learn.dls.vocab  # That of a text model has the tokens first
     return [
@@ -80,8 +81,9 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
     new = args.new and _reading(learn, read_like(args.new.expanduser(), data))
     question = Question(list(data.columns.against), metadata=list(data.metadata) or None, **users_word(args), new=new)
     result = DebiasResult(search_trained(learn, reading, question), "The model is as it was.")
-    first, step = result.findings.lead, ("", "")
-    if result.shortcuts and is_worth_mending(first):
+    first = result.findings.lead
+    step = no_remedy(first), ""
+    if result.shortcuts and first.can_be_mended:
         step = "To train a new model that does without it:", train_command(args, "mended", [first.view])
     tables = group_tables(data, result) if data.columns.groups else []
     return written(args, data, result, interpretation_of(result), Extras(tables, data.notes, data.skipped, step), {})

@@ -28,7 +28,7 @@ from ..readers.pictures import open_upright
 from ..readers.tables import Table, read_table
 from ..report.sheet import safe_csv
 
-# %% ../../nbs/cli/predict.ipynb #7e9a20dc
+# %% ../../nbs/cli/predict.ipynb #14a9f6f4
 def load_model(path: Path) -> tuple[Learner, str, list[str]]:
     "The model, the kind of item that it reads, and the columns that held them if it knows."
     if not (path := path / "model.pkl" if path.is_dir() else path).is_file():
@@ -146,5 +146,5 @@ def run(args: Namespace) -> str:
         answers = {"predicted": joined_names(probs > learn.loss_func.thresh, delim)}
     table = pd.DataFrame({"item": items.index}, items.index).assign(**answers).join(probs.round(4).add_prefix("p_"))
     write_atomically(out, safe_csv(table.assign(skipped=faults) if faults.notna().any() else table))
-    skipped = f" {faults.count():,} items could not be read; its column 'skipped' says why." * bool(faults.count())
+    skipped = f" {faults.count():,} items could not be read; its column 'skipped' says why." if faults.count() else ""
     return f"Wrote {len(probs):,} predictions to {out}.{skipped}"

@@ -30,7 +30,7 @@ from ..readers.userdata import UserData
 from ..report.page import Extras, interpretation_of
 from ..report.sheet import safe_csv, with_columns
 
-# %% ../../nbs/cli/predictions.ipynb #09e6dd56
+# %% ../../nbs/cli/predictions.ipynb #2fe6676c
 def probabilities_in(table: pd.DataFrame, labels: pd.Series, notes: list[str]) -> pd.DataFrame:
     "Items by classes, from the columns that `--predictions` names."
     if table.isna().any(axis=None):
@@ -115,7 +115,7 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
         weighable = how_to_mend(result.findings, n)[1]
         return f"column 'weight {n + 1}' of {args.out / output.WEIGHTS}" if weighable else ""
 
-    step = ("There is nothing to mend.", "") if result.verdict == "none" else ("", "")
+    step = ("Nothing needs mending.", "") if result.verdict == "none" else ("", "")
     if result.shortcuts and result.verdict != "none":
         step = how_to_mend(result.findings, 0)[0], column(result.findings.lead, 0)
     extras = Extras(group_tables(data, result) if data.columns.groups else [], data.notes, data.skipped, step, column)

@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .tables import check_one_order, in_one_order, plain
 
-# %% ../../nbs/core/groups.ipynb #f4a3af20
+# %% ../../nbs/core/groups.ipynb #04808522
 def _array(values: Any) -> np.ndarray:
     return np.asarray(plain(values))
 
@@ -62,7 +62,7 @@ def _frame(preds: Any, labels: Any, bias: Any) -> pd.DataFrame:
     elif preds.dtype.kind == "f" and (preds != preds.round()).any():
         raise ValueError("`preds` must be classes, or one column a class. Threshold a single output first.")
     taken = ("label", "pred", "n", "accuracy")
-    attributes = {name + "_" * (name in taken): column for name, column in bias_columns(bias).items()}
+    attributes = {name + ("_" if name in taken else ""): column for name, column in bias_columns(bias).items()}
     columns = {"label": labels, **attributes, "pred": _comparable(preds.reshape(-1), labels, n_columns)}
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1 or not len(labels):

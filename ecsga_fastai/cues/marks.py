@@ -23,7 +23,7 @@ CLEAR = 3  # Standard errors that a place must clear, since chance takes some of
 FEW = 500  # Pictures that show well enough how much each place varies
 NO_MARK = "no mark"
 
-# %% ../../nbs/cues/marks.ipynb #d10f018a
+# %% ../../nbs/cues/marks.ipynb #cc508af5
 def _standing_out(x: np.ndarray, inside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     "For each place: how far beyond `CLEAR` the items `inside` differ from zero; and from the others as well."
     n, m = max(inside.sum(), 1), max((~inside).sum(), 1)
@@ -100,7 +100,7 @@ def mark_cue(detail: np.ndarray, cohort: Cohort) -> Cue | None:
             codes, best = np.where(strength > best, len(names), codes), np.maximum(best, strength)
             boxes.append(_box(found, window))
             same = sum(_place(box) == _place(boxes[-1]) for box in boxes)
-            names.append(_place(boxes[-1]) + f" {same}" * (same > 1))
+            names.append(_place(boxes[-1]) + (f" {same}" if same > 1 else ""))
     if not boxes:
         return None
     values = pd.Series(pd.Categorical.from_codes(codes, names))

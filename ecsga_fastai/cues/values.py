@@ -19,7 +19,7 @@ N_BINS = 5  # Ranges of an amount: as many as a table can show, and enough for a
 TAIL = 0.01  # At either end of an amount; outliers lie there, and must not set its scale
 SHOWN = 0.2  # Of the items on one side: what a name must cover to be given
 
-# %% ../../nbs/cues/values.ipynb #e3c46628
+# %% ../../nbs/cues/values.ipynb #8242ba9d
 def is_graded(values: pd.Series) -> bool:
     "Does the column hold amounts or dates, and not a handful of codes?"
     return values.dtype.kind in "iufmM" and values.nunique() > 2 * N_BINS
@@ -96,7 +96,10 @@ def value_clues(values: pd.Series, guesses: np.ndarray, graded: bool = False) ->
         part = values[guesses == c]
         if graded and part.notna().mean() > SHOWN:
             low, high = map(spelt, part.quantile([2 * TAIL, 1 - 2 * TAIL], interpolation="nearest"))
-            clues[c] = [low if low == high else f"{low} to {high}", *["missing"] * bool(part.isna().mean() > SHOWN)]
+            clues[c] = [
+                low if low == high else f"{low} to {high}",
+                *(["missing"] if part.isna().mean() > SHOWN else []),
+            ]
         else:
             shares = part.value_counts(normalize=True, dropna=False)
             clues[c] = [spelt(value) for value in shares.index[: np.clip((shares > 2 * TAIL).sum(), 1, N_BINS)]]

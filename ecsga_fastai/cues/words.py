@@ -57,7 +57,7 @@ def _ends(text: str, place: str) -> str:
     "Enough of `text` to hold its window."
     return text[:1000] if PLACES[place] > 0 else text[-1000:]
 
-# %% ../../nbs/cues/words.ipynb #ee4cc027
+# %% ../../nbs/cues/words.ipynb #5ad5aa18
 class Words:
     "The cues in a set of texts."
 
@@ -103,7 +103,7 @@ class Words:
         if not (has := self.has(words, place)).any():
             raise ValueError(f"Fewer than two texts have any of the words {list(words)}. Give them in lower case.")
         quoted = ", ".join(f'"{word}"' for word in words)
-        title = " ".join(filter(None, ["the", place, "word" + "s" * (len(words) > 1), quoted]))
+        title = " ".join(filter(None, ["the", place, "word" + ("s" if len(words) > 1 else ""), quoted]))
         values = pd.Series(pd.Categorical.from_codes(has.astype(int), ["without", "with"]))
         cue = column_cue(f"{place or 'words'}:{' '.join(words)}", title, values, self.cohort, Role.WORDS)
         clues = {int(np.bincount(cue.guesses[has]).argmax()): list(words)}

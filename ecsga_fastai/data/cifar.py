@@ -95,7 +95,7 @@ class CifarData(BiasedData):
         dls.train.after_batch, dls.valid.after_batch = (Pipeline(_Prepare(augment)) for augment in (True, False))
         return dls
 
-# %% ../../nbs/data/cifar.ipynb #536b565c
+# %% ../../nbs/data/cifar.ipynb #e80856ff
 def _corrupted(images: np.ndarray, y: Tensor, rho: float, ways: list[Corruption], rng: np.random.Generator) -> Split:
     bias = deal_bias(y, rho)
     x = np.stack([corrupt(image, ways[k], rng) for image, k in zip(images, bias.tolist())])
@@ -122,6 +122,6 @@ def corrupted_cifar10(
         return [_corrupted(x, y, share, ways, rng) for (x, y), share in zip(splits, (rho, 0.1))]
 
     recipe = (stamps([source.resolve()]), rho, seed, [float(photo.sum()) for photo in photos])
-    notes = ["JPEG copy"] * (source.name == _JPEG) + ["made frost"] * (variant == 1 and not photos)
+    notes = (["JPEG copy"] if source.name == _JPEG else []) + (["made frost"] if variant == 1 and not photos else [])
     train, test = cached_splits(f"cifar{variant}", recipe, build)
     return CifarData(train, test, ", ".join(notes))

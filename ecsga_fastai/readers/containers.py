@@ -62,7 +62,7 @@ def unpacked(data: bytes, name: str) -> bytes:
     check_size(n_bytes=len(data))
     return data
 
-# %% ../../nbs/readers/containers.ipynb #4648b5f4
+# %% ../../nbs/readers/containers.ipynb #47008ebc
 def _declared(kind: Any) -> str:
     from pyarrow import types
 
@@ -80,7 +80,7 @@ def _parquet(data: bytes, encoding: str | None) -> dict[str, Sheet]:
     check_size(file.metadata.num_rows, len(file.schema_arrow))
     table = file.read()
     kept = [place for place, name in enumerate(table.column_names) if not name.startswith("__index_level_")]
-    notes = ["The row index that pandas stored in the file is not a feature."] * (len(kept) < table.num_columns)
+    notes = ["The row index that pandas stored in the file is not a feature."] if len(kept) < table.num_columns else []
     table = table.select(kept)
     types = {tidy(column.name): _declared(column.type) for column in table.schema}
     for column in (table.schema.pandas_metadata or {}).get("columns", []):  # Categories of numbers are only told here

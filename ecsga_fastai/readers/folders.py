@@ -134,7 +134,7 @@ def list_folder(root: Path, skipped: Skipped, notes: list[str]) -> pd.DataFrame:
             rows += [(file, "/".join(file.parts[start:]), label, split) for file in files]
     return pd.DataFrame(rows, columns=["path", "name", "label", "split"], dtype=object)
 
-# %% ../../nbs/readers/folders.ipynb #d5343f76
+# %% ../../nbs/readers/folders.ipynb #f6cf093e
 def find_pictures(cells: pd.Series, table: Path) -> tuple[pd.Series, pd.Series]:
     "The file that each cell names, and for those that name none, why not."
 
@@ -142,7 +142,7 @@ def find_pictures(cells: pd.Series, table: Path) -> tuple[pd.Series, pd.Series]:
     def below() -> dict[str, list[Path]]:
         files = defaultdict(list)
         for file in files_in(table.parent):
-            for name in {file.name, *[file.stem] * (file.suffix.lower() in ENDINGS)}:
+            for name in {file.name, *([file.stem] if file.suffix.lower() in ENDINGS else [])}:
                 files[tidy(name)].append(file)
         return files
 

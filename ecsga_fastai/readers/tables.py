@@ -52,7 +52,7 @@ class Table:
             raise _no_column(name, columns)
         return found[0]
 
-# %% ../../nbs/readers/tables.ipynb #f51e8f82
+# %% ../../nbs/readers/tables.ipynb #adc290d2
 def _header_at(rows: Rows, label: str) -> int | None:
     "The header's place in `rows`. A title may mention the label too, but is narrower."
     widths = {i: sum(map(bool, row)) for i, (_, row) in enumerate(rows[:100]) if _folded(label) in map(_folded, row)}
@@ -105,7 +105,7 @@ def _unmerged(sheet: Sheet, at: int, label: str, notes: list[str]) -> Rows:
         for _, row in rows[down.start : down.stop]:
             row[across.start : across.stop] = [rows[down[0]][1][across[0]]] * len(row[across.start : across.stop])
         n_filled += down[0] > at and len(down) * len(across) > 1
-    notes += [f"{n_filled:,} merged cells count for each of the cells that they cover."] * bool(n_filled)
+    notes += [f"{n_filled:,} merged cells count for each of the cells that they cover."] if n_filled else []
     return rows[min(at, len(rows) - 1) :]
 
 
@@ -119,7 +119,7 @@ def _without_formulas(cells: pd.DataFrame, needed: list[str], notes: list[str]) 
         notes.append(f"{fault}; they count as missing. {advice}")
     return cells.mask(unknown, "")
 
-# %% ../../nbs/readers/tables.ipynb #1d78cf03
+# %% ../../nbs/readers/tables.ipynb #16732f30
 def read_table(path: Path, label: str, encoding: str | None = None, inputs: Sequence[str] = ()) -> Table:
     "The table at `path`, which has a column called `label`, and perhaps some of texts or pictures called `inputs`."
     check_size(n_bytes=path.stat().st_size)
@@ -142,6 +142,6 @@ def read_table(path: Path, label: str, encoding: str | None = None, inputs: Sequ
         return Table(_frame(rows[_header_at(rows, label) :], notes), delimiter, notes)
     sheet = sheets[key := next(iter(headers))]
     check_size(len(sheet.rows), widths[key])
-    notes += [f"Several sheets have a column {label!r}; only the first, {key!r}, was read."] * (len(headers) > 1)
+    notes += [f"Several sheets have a column {label!r}; only the first, {key!r}, was read."] if len(headers) > 1 else []
     cells = _frame(_unmerged(sheet, headers[key], label, notes), notes)
     return Table(_without_formulas(cells, [label, *inputs], notes), "", notes + sheet.notes, sheet.types)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_CLASSES_SHOWN', 'BiasInterpretation']
 
-# %% ../../nbs/report/interpret.ipynb #87618e8c
+# %% ../../nbs/report/interpret.ipynb #2f0f1816
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,13 @@ import pandas as pd
 from fastai.data.core import DataLoaders
 from matplotlib.figure import Figure
 
+from ..auto.examples import extremes
 from ..batches.identity import read_items
 from ..core.checks import check_count
 from ..core.scores import TAU, as_scores
 from .clues import find_clues
 from .drawing import ALIGNED, CONFLICTING, figure, heat_map, picture_grid, short
-from .samples import Samples, extremes, samples_of
+from .samples import Samples, samples_of
 from .sheet import with_columns
 
 # %% ../../nbs/report/interpret.ipynb #67b16fc2

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Comparison', 'Extras', 'render_report', 'shown_scores', 'interpretation_of', 'write_report']
 
-# %% ../../nbs/report/page.ipynb #b1da9e46
+# %% ../../nbs/report/page.ipynb #7a04ee7f
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -17,14 +17,16 @@ import jinja2
 import pandas as pd
 from fastai.data.core import DataLoaders
 
-from ..auto.explain import HEADLINES, what_it_does
-from ..auto.findings import Finding
+from ..auto.decision import GIVES_AWAY
+from ..auto.examples import data_uri
+from ..auto.explain import DOUBTS, HEADLINES, WHOSE, what_it_tells
+from ..auto.findings import Finding, no_remedy
 from ..auto.predictions import how_to_mend
 from ..auto.results import DebiasResult
 from ..core.files import write_atomically
 from ..core.scores import BiasScores
 from .drawing import png
-from .findings import columns_of, data_uri, label_rows, section, shown
+from .findings import columns_of, first_screen, label_rows, section, shown
 from .interpret import BiasInterpretation
 from .samples import Samples, samples_of
 
@@ -48,23 +50,31 @@ class Extras:
     next_step: tuple[str, str] = ("", "")  # A sentence, and the command that it leads up to
     command: Callable[[Finding, int], str] = lambda finding, n: ""  # What mends the finding at position `n`
 
-# %% ../../nbs/report/page.ipynb #f9e5fa45
+# %% ../../nbs/report/page.ipynb #3ac19c62
 def _headline(result: DebiasResult) -> str:
     first = result.findings.lead
     if not result.shortcuts or result.findings.decision.doubt in ("fitted", "unlearnt"):
         return HEADLINES[result.verdict]
     if first.verdict == "none":
         return f"What training against {first.title} does."
-    return (
-        f"The model takes a shortcut: it goes by {first.title}."
-        if result.verdict == "shortcut"
-        else f"Should the model go by {first.title}?"
-    )
+    if result.verdict != "shortcut":
+        return f"The model may take a shortcut. Should it go by {first.title}?"
+    if first.kind == GIVES_AWAY:
+        return f"The answer leaks into the data, through {first.title}."
+    return f"The model takes a shortcut: it goes by {first.title}."
+
+
+def _items_in_words(result: DebiasResult) -> str:
+    "Which items the page is about."
+    kinds = {"given": "items with your model's predictions", "trained": "items that the model was not trained on"}
+    return f"{len(result.scores):,} {kinds.get(result.findings.lead.stand_in, 'training items')}"
 
 
 def _charts(interp: BiasInterpretation) -> dict[str, str]:
     plots = {"Scores": interp.plot_scores, "Flags in each class": interp.plot_flags}
-    plots |= {"What the peers take flagged items for": interp.plot_confusion} if interp.scores.flags().any() else {}
+    plots |= (
+        {"The class that flagged items are mistaken for": interp.plot_confusion} if interp.scores.flags().any() else {}
+    )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # The page's own text has the names that the plot's font lacks
         return {name: data_uri(png(plot())) for name, plot in plots.items()}
@@ -77,6 +87,7 @@ def render_report(interp: BiasInterpretation, result: DebiasResult, title: str, 
     findings = [
         section(each, samples, n == 0) | {"command": extras.command(each, n)} for n, each in enumerate(result.shortcuts)
     ]
+    lead, row = result.findings.lead, result.findings.lead.evidence
     doubted = table[table["suspect"]] if "suspect" in table else table[:0]
     loader = jinja2.PackageLoader("ecsga_fastai", "report")
     template = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
@@ -85,10 +96,14 @@ def render_report(interp: BiasInterpretation, result: DebiasResult, title: str, 
         result=result,
         headline=_headline(result),
         findings=findings,
-        cues=[(each.name, what_it_does(each.ruling, each.evidence)) for each in result.cues],
+        first=first_screen(result.shortcuts[0]) if result.shortcuts else None,
+        items=_items_in_words(result),
+        whose=WHOSE[lead.stand_in],
+        doubt=DOUBTS.get(result.findings.decision.doubt),
+        model={"The model": row.chance + lead.model.value * (1 - row.chance), "Guessing": row.chance},
+        cues=[(each.name, what_it_tells(each.evidence)) for each in result.cues],
         stand_in=result.findings.lead.stand_in,
         labels=label_rows(result),
-        remarks=result.findings.notes if findings and not result.findings.decision.doubt else [result.summary],
         clues=clues.to_dict("records"),
         is_text=samples.is_text,
         columns=columns,
@@ -101,11 +116,13 @@ def render_report(interp: BiasInterpretation, result: DebiasResult, title: str, 
 
 def _in_python(result: DebiasResult) -> Extras:
     def step(n: int) -> tuple[str, str]:
-        if result.findings.contents is None:
-            chosen = [f"result.shortcuts[{at}]" for at in result.findings.to_mend(n)]
-            against = chosen[0] if len(chosen) == 1 else f"[{', '.join(chosen)}]"
-            return "To mend a new model:", f"debias(learn, 10, against={against})"
-        return how_to_mend(result.findings, n)
+        if result.findings.contents is not None:
+            return how_to_mend(result.findings, n)
+        if not result.shortcuts[n].can_be_mended:
+            return no_remedy(result.shortcuts[n]), ""
+        chosen = [f"result.shortcuts[{at}]" for at in result.findings.to_mend(n)]
+        against = chosen[0] if len(chosen) == 1 else f"[{', '.join(chosen)}]"
+        return "To train a new model that does without it:", f"debias(learn, 10, against={against})"
 
     first = step(0) if result.shortcuts and not result.debiased else ("", "")
     later = "To keep the correction in a later fit:", "learn.fit_one_cycle(3, cbs=result.callbacks())"
@@ -121,7 +138,8 @@ def shown_scores(result: DebiasResult) -> BiasScores:
 def interpretation_of(result: DebiasResult, dls: DataLoaders | None = None) -> BiasInterpretation:
     "For a result of `audit_predictions`, whose items are its own, or the validation set of `dls`."
     samples = Samples.of(result.findings.contents) if result.findings.contents else None
-    return BiasInterpretation(samples or (samples_of(dls.valid_ds) if dls else Samples()), result.scores)
+    is_valid = dls is not None and len(dls.valid_ds) == len(result.scores)
+    return BiasInterpretation(samples or (samples_of(dls.valid_ds) if dls and is_valid else Samples()), result.scores)
 
 
 def write_report(
@@ -129,7 +147,7 @@ def write_report(
     result: Any,  # What `audit` or `debias` returned
     path: str | os.PathLike[str],
     *,
-    title: str = "Training set",
+    title: str = "Audit",  # Such as the name of the data set
 ) -> Path:
     "Write the self-contained HTML report of a result."
     if not hasattr(result, "verdict"):
