@@ -50,7 +50,7 @@ EDGES = [
     ("pattern", Role.OWN, PATTERN | tried(flagged=77, near=23), tried(flagged=75, near=25)),
     ("pattern", Role.COLUMN, PATTERN | {"alone": 0.89}, {"alone": 0.87}),
     ("lost", Role.COLUMN, {"new": cue(Role.COLUMN, 0.649, 0.6)}, {"new": cue(Role.COLUMN, 0.651, 0.6)}),
-    ("lost", Role.COLUMN, {"new": cue(Role.COLUMN, 0.5, 0.21)}, {"new": cue(Role.COLUMN, 0.5, 0.19)}),
+    ("lost", Role.COLUMN, {"new": cue(Role.COLUMN, 0.5, 0.04)}, {"new": cue(Role.COLUMN, 0.5, 0.038)}),
     ("few", Role.VIEW, PATTERN | {"exceptions": 14, "error": 0.2}, {"exceptions": 15}),
     ("untested", Role.METADATA, {"alone": 0.901, "exceptions": 5}, {"alone": 0.899}),
     ("ahead", Role.COLUMN, {"alone": 0.86, "without": 0.78}, {"without": 0.8}),
@@ -90,7 +90,7 @@ def test_the_user_settles_what_is_fair():
 
 def test_new_items_on_which_a_doubtful_cue_holds_settle_it():
     assert reasons(cue(Role.WORDS, 0.92, new=cue(Role.WORDS, 0.9))) == []
-    assert reasons(cue(Role.WORDS, 0.92, new=cue(Role.WORDS, 0.84))) == ["tells"]
+    assert reasons(cue(Role.WORDS, 0.92, new=cue(Role.WORDS, 0.84, follows=0))) == ["tells"]
 
 
 @pytest.mark.parametrize(

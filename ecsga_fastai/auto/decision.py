@@ -50,7 +50,7 @@ def has_pattern(row: Evidence) -> bool:
         return False
     return row.pattern.outright > (OUTRIGHT_OWN if row.role is Role.OWN else OUTRIGHT)
 
-# %% ../../nbs/auto/decision.ipynb #7936a961
+# %% ../../nbs/auto/decision.ipynb #4f282d9b
 def luck_bar(n_tests: int) -> float:
     "How many standard errors a figure must clear, if so many are tested."
     return NormalDist().inv_cdf(1 - LUCK / 2 / max(n_tests, 1))
@@ -107,7 +107,7 @@ class Case:
     def lost(self) -> bool:
         "Has it clearly lost its link to the label on the new items, and taken the model's accuracy down with it?"
         row = self.row
-        return row.new is not None and row.drop.value >= GAP and row.drop.z >= self.bar and row.explains >= GAP / 2
+        return row.new is not None and row.drop.value >= GAP and min(row.drop.z, row.explains.z) >= self.bar
 
     @property
     def held(self) -> bool:

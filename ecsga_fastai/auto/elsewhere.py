@@ -25,7 +25,7 @@ from ..core.splits import Cohort
 from ..cues.columns import contradicting
 from ..cues.naming import some
 
-# %% ../../nbs/auto/elsewhere.ipynb #c2bdeb6c
+# %% ../../nbs/auto/elsewhere.ipynb #4f451559
 MAX_CARRIED = 30  # Cues that are applied to the new items
 
 
@@ -64,7 +64,7 @@ class OnNewItems:
             if row.new:
                 lost = row.drop.value >= GAP and row.drop.z >= luck_bar(len(self.shifts))
                 rows[key] |= {"right before": row.alone.value, "right now": row.new.alone.value}
-                rows[key] |= {"lost": lost, "explains": row.explains}
+                rows[key] |= {"lost": lost, "explains": row.explains.value}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("view")
 
     @property

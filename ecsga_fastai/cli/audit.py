@@ -42,7 +42,7 @@ from ..report.page import Comparison, Extras, render_report, shown_scores
 from ..report.sheet import safe_csv, with_columns
 from ..views.concepts import MEGABYTES, check_installed
 
-# %% ../../nbs/cli/audit.ipynb #4298fe7d
+# %% ../../nbs/cli/audit.ipynb #767c73a8
 def device_named(name: str | None) -> torch.device:
     "The device called `name`, if it can be used; by default fastai's choice."
     try:
@@ -103,6 +103,7 @@ def next_step(args: Namespace, result: DebiasResult) -> tuple[str, str]:
         leaks = Removal.of(each.removal for each in sure if each.kind == GIVES_AWAY)
         if leaks and not args.against and args.command == "audit":
             lead = f"Train without {removal_in_words(leaks)}. The accuracy will look lower, but it will be real:"
+            lead = lead if first.kind == GIVES_AWAY else "Train a model that relies on none of these shortcuts:"
             return lead, train_command(args, "mended")
         lead = "Train a model that does not rely on it:"
         if not sure:
@@ -242,7 +243,7 @@ def _shortcuts(result: DebiasResult, keys: list[Any]) -> list[dict[str, Any]]:
             "gain": each.gain and round(each.gain, 4),
             "price": each.price and round(each.price, 4),
             "helps": each.helps,
-            "trial": what_the_remedy_does(each.evidence),
+            "trial": "" if each.kind == GIVES_AWAY else what_the_remedy_does(each.evidence),
         }
         for each in result.shortcuts
     ]

@@ -23,7 +23,7 @@ from .arguments import parse
 from .settings import is_pattern, matching
 from ..core.shell import show
 
-# %% ../../nbs/cli/main.ipynb #0e1796c0
+# %% ../../nbs/cli/main.ipynb #0ca21c98
 def _spell_out_patterns(args: argparse.Namespace) -> None:
     "Replace each pattern among the options' columns with the columns that it matches."
     from ecsga_fastai.readers.tables import read_table
@@ -89,8 +89,8 @@ def _paragraph(text: str, first: str = "") -> str:
 
 def _finding(number: int, each: dict[str, Any]) -> str:
     also = f"Also seen as {'; '.join(each['also'][:3])}." if each["also"] else ""
-    text = " ".join(filter(None, [each["figures"], each["trial"], also]))
-    return f"{number}. {each['name']}: {each['kind']}, {each['verdict']}\n{_paragraph(text, '   ')}"
+    text = " ".join(filter(None, [each["figures"] if number > 1 else "", each["trial"], also]))  # See the summary
+    return f"{number}. {each['name']}: {each['kind']}, {each['verdict']}\n{_paragraph(text, '   ')}".rstrip()
 
 
 def as_text(summary: dict[str, Any]) -> str:
@@ -99,9 +99,8 @@ def as_text(summary: dict[str, Any]) -> str:
 
     blocks = [f"Verdict: {summary['verdict']}\n{_paragraph(summary['summary'])}"]
     found = [_finding(number, each) for number, each in enumerate(summary["shortcuts"], 1)]
-    cues = [f"{n}. {each['name']}" for n, each in enumerate(summary["cues"][:3], 1)]
-    if found or cues:
-        blocks.append("\n".join(["Findings:", *found] if found else ["What the model goes by most:", *cues]))
+    if found:
+        blocks.append("\n".join(["Findings:", *found]))
     if labels := summary.get("labels"):
         lines = [
             f"{name}: {each['verdict']}" + "".join(f"; {found['name']}" for found in each["shortcuts"][:1])

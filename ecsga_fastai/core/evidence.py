@@ -36,7 +36,7 @@ class Role(Enum):
     FACTOR = 10  # A way in which pictures vary that has no name
     OWN = 11  # What the model learns first
 
-# %% ../../nbs/core/evidence.ipynb #7d7b33e8
+# %% ../../nbs/core/evidence.ipynb #c738c2be
 @dataclass(frozen=True)
 class Trial:
     "What training against a cue does to held-out accuracy."
@@ -85,12 +85,15 @@ class Evidence:
         return Estimate(self.alone.value - new.value, hypot(self.alone.error, new.error))
 
     @property
-    def explains(self) -> float:
+    def explains(self) -> Estimate:
         "How much of its accuracy the model loses on the new items because more of them contradict the cue."
         new = cast(Evidence, self.new)
-        if min(new.agrees.n, new.contradicts.n) >= ENOUGH:
-            return self.drop.value * new.follows.value
-        return self.drop.value * (self.agrees.value - new.contradicts.value) if new.contradicts.n >= ENOUGH else 0.0
+        if new.contradicts.n < ENOUGH:
+            return Estimate(0.0, 0.0)
+        gap = new.follows
+        if new.agrees.n < ENOUGH:  # Then only the old items show how the model does where the cue agrees
+            gap = Estimate(self.agrees.value - new.contradicts.value, hypot(self.agrees.error, new.contradicts.error))
+        return Estimate(self.drop.value * gap.value, abs(self.drop.value) * gap.error)
 
     @property
     def stake(self) -> float:
