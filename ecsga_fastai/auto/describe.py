@@ -48,7 +48,7 @@ def plainest_name(cue: Cue, same: Sequence[Cue], of_texts: bool) -> tuple[str, C
     title = ", or ".join(each.title for each in views) or ("a look" if clues and cue.role is Role.FACTOR else cue.title)
     return title, clues or (named.clues() if named else {})
 
-# %% ../../nbs/auto/describe.ipynb #c8b13fae
+# %% ../../nbs/auto/describe.ipynb #3089d122
 @dataclass(frozen=True)
 class Describer:
     "Makes the findings of one search."
@@ -72,13 +72,12 @@ class Describer:
         answers |= {"debiased": attempt.called} if attempt else {}
         return group_table(self._values(found.cue), found.contradicts, found.cohort, self.sources.target.names, answers)
 
-    def _helps(self, found: Measured, table: pd.DataFrame) -> bool:
-        key = found.cue.key
-        if found.cue.role is not Role.VIEW or key not in self.overlaps:
-            return does_better(table)
-        others = [name for name in self.overlaps if name != key and self.measured[name].cue.role is not Role.OWN]
-        closest = [self.measured[name] for name in self.overlaps[key][others].nlargest(1).index]
-        return does_better(table) and all(does_better(self._table(each, found.attempt)) for each in closest)
+    def _helps(self, found: Measured, scores: BiasScores) -> bool:
+        "Where a cue has outright exceptions, they are judged on. Its near misses are mostly ordinary items."
+        if has_pattern(found.row):
+            flags = scores.flags().numpy()
+            found = replace(found, cue=replace(found.cue, values=pd.Series(flags)), contradicts=flags)
+        return does_better(self._table(found, found.attempt))
 
     def _moved_on(self, found: Measured, attempt: HeldOut) -> tuple[str, ...]:
         "The titles of the cues that the model follows clearly more after training against `found`."
@@ -140,7 +139,7 @@ class Describer:
         if attempt is None:
             return made
         n_exceptions = (found.contradicts & self.sources.target.cohort.whole.usable).sum()
-        helps = bool(n_exceptions >= ENOUGH and found.row.contradicts.n) and self._helps(found, made.table)
+        helps = bool(n_exceptions >= ENOUGH and found.row.contradicts.n) and self._helps(found, made.scores)
         return replace(made, attempt=attempt, helps=helps, moved_on=self._moved_on(found, attempt))
 
     def hard_items(self) -> Finding:
