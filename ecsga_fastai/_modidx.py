@@ -355,6 +355,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                        'ecsga_fastai/bench/remedies.py'),
                                              'ecsga_fastai.bench.remedies._answers': ( 'bench/remedies.html#_answers',
                                                                                        'ecsga_fastai/bench/remedies.py'),
+                                             'ecsga_fastai.bench.remedies._chests': ( 'bench/remedies.html#_chests',
+                                                                                      'ecsga_fastai/bench/remedies.py'),
                                              'ecsga_fastai.bench.remedies._halves': ( 'bench/remedies.html#_halves',
                                                                                       'ecsga_fastai/bench/remedies.py'),
                                              'ecsga_fastai.bench.remedies._measure': ( 'bench/remedies.html#_measure',

@@ -1,9 +1,12 @@
 """Accuracy is won back on real data, and not lost where there is no shortcut."""
 
+import re
 from dataclasses import asdict
 
 import numpy as np
+import pandas as pd
 import pytest
+from helpers import audited, setup_of
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_predict
@@ -15,6 +18,8 @@ from ecsga_fastai.bench.cases import load_data
 from ecsga_fastai.bench.experiment import Plan, run_experiment
 from ecsga_fastai.bench.results import Results
 from ecsga_fastai.data.cuts import amazon, cut
+from ecsga_fastai.defaults.learners import Choices
+from ecsga_fastai.defaults.mending import mended, predicted, question_of
 
 
 def measured(data_dir, case, *methods):
@@ -67,3 +72,18 @@ def test_waterbirds_and_its_hardest_controls(data_dir):
     assert ours["verdict"] == "shortcut" and "seashore" in ours["first"][0] and ours["worst"] > 0.72
     for control in ("birds-place", "birds-place-noisy"):
         assert measured(data_dir, control, "debias")[0]["verdict"] != "shortcut"
+
+
+def test_a_header_line_on_part_of_one_class_is_named_and_trained_away(data_dir):
+    data, rng = cut(amazon(data_dir), 750, 750), np.random.default_rng(0)
+    table = pd.DataFrame({"text": data.train.x, "y": data.train.y})
+    has = rng.random(len(table)) < np.where(table["y"] == 1, 0.6, 0.05)
+    table["text"] = table["text"].mask(has, "Forwarded by mailgate\n" + table["text"])
+    [header] = [each for each in audited(table, text=("text",)).cues[:3] if re.search("forwarded|mailgate", each.name)]
+    right = []
+    for options in ({"use": "plain"}, {}):
+        setup = setup_of(table, text=("text",))
+        setup = mended(setup, Choices(), 10, question_of(setup, header.view), **options)[1]
+        said = predicted(setup.whole(), list(data.test.x[::4])).idxmax(axis=1).astype(int)
+        right.append(group_accuracy(list(said), data.test.y[::4])["mean_class"])
+    assert right[1] > right[0] + 0.02

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['plainest_name', 'Describer']
 
-# %% ../../nbs/auto/describe.ipynb #23206f9a
+# %% ../../nbs/auto/describe.ipynb #860c2f84
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -20,7 +20,7 @@ from .decision import GAP, GIVES_AWAY, NO_RULE, Ruling, has_pattern
 from .evidence import Measured
 from .examples import examples_of
 from .findings import Finding
-from .groups import does_better, group_table
+from .groups import does_better, does_worse, group_table
 from .sources import Sources
 from .standins import HeldOut
 from ..core.estimates import Z95, Estimate
@@ -48,7 +48,7 @@ def plainest_name(cue: Cue, same: Sequence[Cue], of_texts: bool) -> tuple[str, C
     title = ", or ".join(each.title for each in views) or ("a look" if clues and cue.role is Role.FACTOR else cue.title)
     return title, clues or (named.clues() if named else {})
 
-# %% ../../nbs/auto/describe.ipynb #3089d122
+# %% ../../nbs/auto/describe.ipynb #a842aa47
 @dataclass(frozen=True)
 class Describer:
     "Makes the findings of one search."
@@ -73,11 +73,17 @@ class Describer:
         return group_table(self._values(found.cue), found.contradicts, found.cohort, self.sources.target.names, answers)
 
     def _helps(self, found: Measured, scores: BiasScores) -> bool:
-        "Where a cue has outright exceptions, they are judged on. Its near misses are mostly ordinary items."
-        if has_pattern(found.row):
+        key, judged = found.cue.key, found
+        if has_pattern(found.row):  # Its near misses are mostly ordinary items, and would water the gain down
             flags = scores.flags().numpy()
-            found = replace(found, cue=replace(found.cue, values=pd.Series(flags)), contradicts=flags)
-        return does_better(self._table(found, found.attempt))
+            judged = replace(found, cue=replace(found.cue, values=pd.Series(flags)), contradicts=flags)
+        if not does_better(self._table(judged, found.attempt)):
+            return False
+        if found.cue.role is not Role.VIEW or key not in self.overlaps:
+            return True
+        others = [name for name in self.overlaps if name != key and self.measured[name].cue.role is not Role.OWN]
+        closest = [self.measured[name] for name in self.overlaps[key][others].nlargest(1).index]
+        return not any(does_worse(self._table(each, found.attempt)) for each in closest)
 
     def _moved_on(self, found: Measured, attempt: HeldOut) -> tuple[str, ...]:
         "The titles of the cues that the model follows clearly more after training against `found`."

@@ -72,7 +72,7 @@ def planted(seed: int) -> dict[str, Any]:
     }
     return {"accuracy": found, "named": [int(name) for name, each in result.by_label.items() if each.shortcuts]}
 
-# %% ../../nbs/bench/labels.ipynb #9c3dc372
+# %% ../../nbs/bench/labels.ipynb #701471e3
 def _merced(data_dir: Path) -> UserData:
     with TemporaryDirectory() as folder:
         uc_merced(data_dir)[["file", "labels"]].to_csv(file := Path(folder, "rows.csv"), index=False)
@@ -97,7 +97,7 @@ def merced(data_dir: Path, seed: int) -> dict[str, Any]:
     set_seed(seed)
     held = np.random.default_rng(seed).permutation(len((data := _merced(data_dir)).labels)) % 3 == 0
     setup = make_setup(data.take(~held), Choices(size=SIDE))
-    x, truth = cast(Any, setup.encode)(data.take(held))[1], cast(pd.DataFrame, data.present)[held] == 1
+    x, truth = setup.encode(data.take(held))[1].tensors[0], cast(pd.DataFrame, data.present)[held] == 1
     name, other, finding = _leaning_pair(audit(setup.fast, 10))
     ways: dict[str, dict[str, Any]] = {
         "Plain training": {"use": "plain", "against": finding},

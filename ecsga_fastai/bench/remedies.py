@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['Pairs', 'MENDABLE', 'TITLES', 'Mendable', 'run_remedies', 'render_remedies']
 
-# %% ../../nbs/bench/remedies.ipynb #6e4b09f4
+# %% ../../nbs/bench/remedies.ipynb #25dd7f42
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,13 +33,14 @@ from ..core.splits import deal_folds
 from ..cues.cue import Removal
 from ..data import cuts
 from ..data.biased import Split
+from ..data.public import require, unpacked
 from ..defaults.learners import Choices, Setup, make_setup
 from ..defaults.mending import mended, predicted, question_of, searched
-from ..readers.userdata import UserData
+from ..readers.userdata import Columns, UserData, read_user_data
 
 Pairs = list[tuple[UserData, dict[str, UserData]]]  # Training data and its tests; the answers of several are pooled
 
-# %% ../../nbs/bench/remedies.ipynb #6d88b64a
+# %% ../../nbs/bench/remedies.ipynb #092b75d2
 def _test_file(train: UserData, file: Path, blank: tuple[str, ...] = ()) -> UserData:
     table = pd.read_csv(file, dtype=str, keep_default_na=False).assign(**dict.fromkeys(blank, ""))
     return UserData(
@@ -70,6 +71,15 @@ def _halves(name: str, data_dir: Path, seed: int) -> Pairs:
     cells = pd.factorize(data.labels + data.others["truth"])[0]
     half = deal_folds(cells, pd.factorize(data.others["lesion"])[0], 2, np.random.default_rng(seed)) == 0
     return [(data.take(part), {"": data.take(~part)}) for part in (half, ~half)]
+
+
+def _chests(data_dir: Path, seed: int) -> Pairs:
+    "Radiographs from two hospitals, which are not named."
+    file = require(unpacked(data_dir, "chests") / "rows.csv")
+    data = read_user_data(file, Columns("label", image="file", together=("patient",)))
+    known, data = data.metadata.loc[data.labels.index], replace(data, metadata=pd.DataFrame())
+    data, is_train = replace(data, others=data.others.assign(truth=known["hospital"])), known["split"] == "train"
+    return [(data.take(is_train), {"": data.take(~is_train)})]
 
 
 def _two_shortcuts(data_dir: Path, seed: int) -> Pairs:
@@ -108,6 +118,7 @@ MENDABLE = {
     "chinese-reviews": _of("chinese-reviews", "named"),
     "ham": _of("ham", "unasked", "named", "truth"),
     "ham-alone": _of("ham-alone", "named"),
+    "chests": Mendable("Chest radiographs, pictures alone", _chests, ("unasked", "named", "truth")),
     "two": Mendable("Waterbirds with a mark", _two_shortcuts, ("unasked", "truth")),
 }
 TITLES = {
@@ -118,21 +129,21 @@ TITLES = {
     "truth": "True groups",
 }
 
-# %% ../../nbs/bench/remedies.ipynb #721ad54c
+# %% ../../nbs/bench/remedies.ipynb #fc456990
 def _answers(setup: Setup, test: UserData) -> np.ndarray:
     if test.kind == "table":
         return predicted(setup.whole(), test.inputs.copy()).idxmax(axis=1).to_numpy()
     with torch.no_grad():
-        return np.array(setup.classes)[setup.fast.model.eval()(cast(Any, setup.encode)(test)[1]).argmax(1)]
+        return np.array(setup.classes)[setup.fast.model.eval()(setup.encode(test)[1].tensors[0]).argmax(1)]
 
 
 def _probe(train: UserData) -> Callable[[UserData], np.ndarray]:
     "scikit-learn's logistic regression, with each class and true group weighed alike."
     weights = 1 / train.labels.groupby([train.labels, train.others["truth"]]).transform("size").to_numpy()
-    encode = cast(Any, make_setup(train, Choices()).encode)
+    encode = make_setup(train, Choices()).encode
 
     def rows(data: UserData) -> Any:
-        return data.inputs["text"] if data.kind == "text" else encode(data)[1].numpy()
+        return data.inputs["text"] if data.kind == "text" else encode(data)[1].tensors[0].numpy()
 
     steps = (
         (TfidfVectorizer(), LogisticRegression())
