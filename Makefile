@@ -10,7 +10,7 @@ BIRDS := --methods vanilla lff ecs+ga ga debias --size 96 --epochs 3 --scoring-e
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test lint drift notebooks pytest export tables docs bench bench-slow bench-real bench-paper bench-speed \
-	bench-safety bench-accuracy bench-compare bench-labels bench-natural
+	bench-safety bench-accuracy bench-compare bench-labels bench-natural bench-tuned
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -46,7 +46,7 @@ drift: .venv/installed-dev
 
 # pytest runs the tutorials that need data, and skips them without it.
 notebooks: .venv/installed-dev
-	ECSGA_SMALL=1 OMP_NUM_THREADS=1 MPLBACKEND=Agg $(BIN)/nbdev-test --n-workers 0 --skip-file-re '^[_.3456]'
+	ECSGA_SMALL=1 OMP_NUM_THREADS=1 MPLBACKEND=Agg $(BIN)/nbdev-test --n-workers 0 --skip-file-re '^[_.3-7]'
 
 pytest: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup
@@ -63,13 +63,16 @@ tables: .venv/installed
 docs: .venv/installed-dev
 	$(BIN)/python docs/site/build.py
 
-bench: bench-slow bench-natural bench-real bench-labels bench-paper bench-speed bench-safety bench-accuracy bench-compare
+bench: bench-slow bench-tuned bench-natural bench-real bench-labels bench-paper bench-speed bench-safety bench-accuracy bench-compare
 
 bench-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow
 
 bench-natural: .venv/installed-dev .venv/installed-bench
 	$(BENCH) discovery remedies
+
+bench-tuned: .venv/installed
+	$(BENCH) tuned strength
 
 bench-real: .venv/installed
 	$(BENCH) real rivals

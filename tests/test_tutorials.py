@@ -12,7 +12,13 @@ from helpers import ROOT
 from ecsga_fastai.core.files import cache_folder
 from ecsga_fastai.data.downloads import SOURCES, tutorial_data
 
-TUTORIALS = {"3_leak": "natural", "4_reviews": "amazon-reviews", "5_clinic": "ham", "6_several_labels": "ucm"}
+TUTORIALS = {
+    "3_leak": "natural",
+    "4_reviews": "amazon-reviews",
+    "5_clinic": "ham",
+    "6_several_labels": "ucm",
+    "7_photographs": "waterbirds",
+}
 
 
 def cells(name):

@@ -33,6 +33,7 @@ website:
       - section: Manual
         contents:
           - docs/debias.md
+          - docs/trainers.md
           - docs/cli.md
           - docs/inputs.md
           - docs/method.md
@@ -48,7 +49,7 @@ website:
       - section: Inside
         contents:
           - CONTRIBUTING.md
-          - { section: The five stations, contents: nbs/auto/*.ipynb }
+          - { section: The audit, contents: nbs/auto/*.ipynb }
           - { section: Cues, contents: nbs/cues/*.ipynb }
           - { section: Callbacks, contents: nbs/callback/*.ipynb }
           - { section: Views, contents: nbs/views/*.ipynb }

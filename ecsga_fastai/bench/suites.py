@@ -26,7 +26,7 @@ from .remedies import render_remedies, run_remedies
 from .results import Results
 from .tables import render
 
-# %% ../../nbs/bench/suites.ipynb #785f70a8
+# %% ../../nbs/bench/suites.ipynb #aa789bd2
 def _cases(*tables: str) -> list[str]:
     return [name for name, case in CASES.items() if case.table in tables]
 
@@ -43,7 +43,13 @@ SUITES = {
         Plan([*_LARGE, *_cases(TUNED_CONTROLS)], _TUNED_METHODS),
     ],
     "strength": [
-        Plan(["birds-biased", "pacs2", "amazon"], ["debias"], seeds=_SEEDS, sweeps={"strength": (0.25, 0.5, 0.75)})
+        Plan(["pacs2", "amazon"], ["debias"], seeds=_SEEDS, sweeps={"strength": (0.25, 0.5, 0.75)}),
+        Plan(
+            [name for name in _FEATURES if name in _cases(REAL)],
+            ["by-hand", "debias"],
+            seeds=_SEEDS,
+            sweeps={"strength": (1.0,)},
+        ),
     ],
     "real": [
         Plan(_FEATURES, ["vanilla", "debias"], seeds=_SEEDS),

@@ -35,7 +35,7 @@ MANY = 0.2  # Of a label's items. So many exceptions are not learnt by heart, an
 CATCH_UP = 0.4  # The flagged share of a batch, once a quarter of the fit has not been enough to learn them
 LEARNABLE = 0.25  # The held-out skill that a guide must reach, over flagged and other items alike
 
-# %% ../../nbs/callback/alignment.ipynb #9151b41c
+# %% ../../nbs/callback/alignment.ipynb #c10c1afa
 class GradientAlignmentCallback(FlagsCallback):
     "Trains a model to do without a shortcut, by learning from its exceptions (GA, Zhao et al., AAAI 2023)."
 
@@ -126,7 +126,7 @@ class GradientAlignmentCallback(FlagsCallback):
         else:
             return
         warnings.warn(
-            f"These scores show no shortcut: {why}. Training against them will probably lower accuracy and gain "
+            f"These scores show no shortcut: {why}. Training against them may lower accuracy, and gain "
             "nothing. Train without this callback, or run `audit` to see what the model goes by.",
             stacklevel=2,
         )
