@@ -8,12 +8,21 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from fastai.learner import load_learner
+from fastai.learner import Learner, load_learner
+from fastai.losses import BCEWithLogitsLossFlat
 from fastai.torch_core import set_seed
 from helpers import ROOT, framed, labelled_data, learner, net, pretrained, quiet, weights_of
 from torch import nn
 
-from ecsga_fastai import BiasInterpretation, BiasScores, GradientAlignmentCallback, audit, debias, write_report
+from ecsga_fastai import (
+    BiasInterpretation,
+    BiasScores,
+    GradientAlignmentCallback,
+    audit,
+    debias,
+    tensor_dls,
+    write_report,
+)
 from ecsga_fastai.auto import reading
 from ecsga_fastai.bench.suites import main as bench
 from ecsga_fastai.cli.main import main
@@ -234,3 +243,15 @@ def test_each_label_of_a_finding_has_its_own_sentence_over_its_own_table(found):
         n, name = re.search(r"<b>Of the ([\d,]+) '(.*?)' items", part).groups()
         assert f"For the label {label}<" in part and name in (label, f"no {label}") and f"<td>{n}</td>" in part
         assert set(re.findall(r"<tr><td>(.*?)</td>", part)) == set(finding.table["class"])
+
+
+@pytest.mark.parametrize("thresh", [0.2, 0.5])
+def test_the_plain_figures_are_at_the_threshold_of_the_loss(thresh):
+    (x, y), (x_valid, y_valid) = ([torch.tensor(part.to_numpy()) for part in harbours(seed=seed)] for seed in (0, 1))
+    set_seed(0)
+    dls = tensor_dls((x, y), (x_valid, y_valid), bs=64)
+    learn = quiet(Learner(dls, nn.Linear(4, 5), BCEWithLogitsLossFlat(thresh=thresh)))
+    learn.fit(4, 3e-2)
+    table = audit(learn, against="label:2").by_label["0"].shortcuts[0].table
+    right = (learn.model(x_valid).sigmoid() > thresh)[:, 0] == y_valid[:, 0]
+    assert np.average(table["plain"], weights=table["items"]) == pytest.approx(right.float().mean().item(), abs=1e-3)

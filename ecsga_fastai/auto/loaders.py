@@ -59,6 +59,8 @@ class LearnerReading(Reading):
         masked = Removal.of(Removal(**mask.about) for mask in masks_of(bare_model(learn.model)))
         contents, self.removed = _without(known.contents, masked), masked | Removal(**known.removed)
         super().__init__(replace(known, items=task.train.items, contents=contents), task.n_classes, groups)
+        if task.train.items.several:
+            self.thresh = float(getattr(learn.loss_func, "thresh", self.thresh))
         self.is_labelled = not isinstance(task.train, GivenLabels) or task.train.are_real
         self._valid = valid_source(learn, task) if with_valid else None
         if self._valid:

@@ -81,6 +81,7 @@ class Reading:
     functions: Mapping[str, Callable[..., Any]] = {}  # The user's own views
     valid_items: Items | None = None
     probs: Tensor | None = None  # What the user's own model makes of each item
+    thresh = 0.5  # With several labels, the probability above which the model gives one
     is_labelled = True  # New items may have no labels, and are then all given the first class
     _later = Contents()  # Of the validation items
 

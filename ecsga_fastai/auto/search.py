@@ -97,6 +97,8 @@ def _together(parts: Sequence[Finding], describer: Describer, stand_in: StandIn)
 def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen: bool, n_labels: int) -> Findings:
     target, named = sources.target, sources.named
     baseline = stand_in.held_out(target)
+    if sources.reading.items.several:
+        baseline = baseline.at(sources.reading.thresh)
     measured, overlaps = gather(sources, stand_in, baseline)
     elsewhere = question.new and compare_with_new(sources, measured, stand_in, baseline, question.new)
     measured, tested = measured | (elsewhere.measured if elsewhere else {}), target.cohort.on_test

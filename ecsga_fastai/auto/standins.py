@@ -54,6 +54,11 @@ class HeldOut:
         probs = preds.probs
         return cls(preds, preds.top.numpy() if probs is None else balanced_answers(probs, probs))
 
+    def at(self, thresh: float) -> "HeldOut":
+        "For one of several labels: with the plain answers of a model that gives the label above this probability."
+        p_present = torch.where(self.preds.top == 1, self.preds.p_top, 1 - self.preds.p_top)
+        return replace(self, preds=replace(self.preds, top=(p_present > thresh).long()))
+
 
 class StandIn(Protocol):
     "What takes the model's place in a search."

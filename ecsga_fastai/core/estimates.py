@@ -74,13 +74,14 @@ class Accuracy(Estimate):
         if not len(labels):
             return cls(math.nan, math.inf)
         sizes, hits = np.bincount(labels), np.bincount(labels, right)
-        weights, sizes = np.minimum(sizes, ENOUGH) / np.minimum(sizes, ENOUGH).sum(), sizes.clip(1)
-        value, smoothed = min(float(weights @ (hits / sizes)), 1), (hits + 0.5) / (sizes + 1)
+        counted = sizes.clip(max=ENOUGH)
+        weights, sizes = counted / counted.sum(), sizes.clip(1)
+        value, smoothed = min(float(weights @ (hits / sizes)), 1.0), (hits + 0.5) / (sizes + 1)
         n_groups, terms = np.count_nonzero(np.bincount(groups)), (weights / sizes)[labels] * centred(right, labels)
         grouped = grouped_error(terms, groups) ** 2 * n_groups / max(n_groups - np.count_nonzero(weights), 1)
         by_class = float(weights**2 @ (smoothed * (1 - smoothed) / sizes))
         variance, mean = float(np.maximum(by_class, grouped)), float(weights @ smoothed)
-        low, high = wilson(value, mean * (1 - mean) / variance)
+        low, high = wilson(value, float(mean * (1 - mean)) / variance)
         return cls(value, math.sqrt(variance), float(low), float(high), len(labels))
 
     def __str__(self) -> str:
