@@ -51,7 +51,7 @@ class JoinedReading(Reading):
         self.first, self.later, self.later_rows = first, later, slice(len(first.items), None)
         self.views, self.reads_text, self.functions = first.views, first.reads_text, first.functions
         self.ranks, self.device, self.removed = first.ranks, first.device, first.removed
-        self.has_groups = first.has_groups
+        self.has_groups, self.thresh = first.has_groups, first.thresh
 
     @cached_property
     def probs(self) -> torch.Tensor | None:  # type: ignore[override]

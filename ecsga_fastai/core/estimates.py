@@ -78,7 +78,7 @@ class Accuracy(Estimate):
         weights, sizes = counted / counted.sum(), sizes.clip(1)
         value, smoothed = min(float(weights @ (hits / sizes)), 1.0), (hits + 0.5) / (sizes + 1)
         n_groups, terms = np.count_nonzero(np.bincount(groups)), (weights / sizes)[labels] * centred(right, labels)
-        grouped = grouped_error(terms, groups) ** 2 * n_groups / max(n_groups - np.count_nonzero(weights), 1)
+        grouped = grouped_error(terms, groups) ** 2 * n_groups / max(int(n_groups - np.count_nonzero(weights)), 1)
         by_class = float(weights**2 @ (smoothed * (1 - smoothed) / sizes))
         variance, mean = float(np.maximum(by_class, grouped)), float(weights @ smoothed)
         low, high = wilson(value, float(mean * (1 - mean)) / variance)
