@@ -25,7 +25,7 @@ def bench(words, out="out"):
     return [json.loads(line) for line in Path(out, "runs.jsonl").read_text().splitlines() if line.endswith("}")]
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", [name for name in METHODS if name != "repair"])  # That needs a validation set
 def test_every_method_learns(name):
     data = load_data(
         Path(), run := Run("digits", name, rho=0.7, epochs=8, scoring=4, bs=32, train_size=600, test_size=400)

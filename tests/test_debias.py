@@ -64,7 +64,7 @@ def test_a_shortcut_is_found_and_removed(n_classes):
     assert (result.verdict, result.debiased) == ("shortcut", True)
     assert accuracy(learn, *test) > accuracy(plain, *test) + 0.1
     assert (result.scores.flags() == flags).float().mean() > 0.99
-    assert "not proof" in repr(result) and f"0: {int((result.scores.values >= 0.8)[y == 0].sum())} of" in repr(result)
+    assert "not proof" in repr(result) and f"the {int(result.scores.flags().sum())} that break it" in repr(result)
 
 
 @pytest.mark.parametrize("n_classes", [2, 4])
@@ -167,3 +167,10 @@ def test_overrides_and_bad_arguments():
     ]:
         with pytest.raises(ValueError, match=cause):
             call()
+
+
+def test_classes_that_overlap_are_no_shortcut_for_any_seed():
+    for seed in range(6):
+        set_seed(seed)
+        y = torch.randint(2, (2000,))
+        assert audit(learner(torch.eye(2)[y] + 0.6 * torch.randn(2000, 2), y, bs=64), 6, 1e-2).verdict != "shortcut"

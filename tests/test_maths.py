@@ -135,20 +135,26 @@ def test_the_ablation_is_plain_training_read_once():
     assert torch.allclose(peers.scores.values, 1 - model(x).softmax(1)[range(64), y], atol=1e-5)
 
 
+@pytest.mark.parametrize("strength", [1, 0.5])
 @pytest.mark.parametrize("correction", [0, 0.7])
-def test_stage_two_equals_a_plain_loop(correction):
+def test_stage_two_equals_a_plain_loop(correction, strength):
     x, y, flags = shortcut_data(64, 3, rho=0.8)
     guess, model, spy = x[:, 3:].argmax(1), net(6, 3), Batches()
-    align = GradientAlignmentCallback(BiasScores(flags, predicted=guess), gamma=1.3, correction=correction)
+    align = GradientAlignmentCallback(
+        BiasScores(flags, predicted=guess), gamma=1.3, correction=correction, strength=strength
+    )
     learn = learner(x, y, align, spy, bs=16, model=copy.deepcopy(model), opt_func=SGD)
     learn.fit(2, 0.1)
     pairs = Counter(zip(guess.tolist(), y.tolist()))
     for _, xb, yb in spy.seen:
         rows = [int((x == a).all(1).nonzero()) for a in xb]
-        shifts = [torch.tensor([correction * math.log(pairs[int(guess[i]), c] + 1) for c in range(3)]) for i in rows]
+        shifts = [
+            torch.tensor([strength * correction * math.log(pairs[int(guess[i]), c] + 1) for c in range(3)])
+            for i in rows
+        ]
         p = [(model(a) + shift).softmax(0)[b] for a, b, shift in zip(xb, yb, shifts)]
         pull = {side: sum(1 - v.item() for v, i in zip(p, rows) if flags[i] == side) for side in (True, False)}
-        w = [1 if flags[i] else pull[True] / (1.3 * pull[False]) for i in rows]
+        w = [1 if flags[i] else (pull[True] / (1.3 * pull[False])) ** strength for i in rows]
         descend(model, sum(-wi * pi.log() for wi, pi in zip(w, p)) / sum(w), 0.1)
     assert torch.allclose(weights_of(learn.model), weights_of(model), atol=1e-5)
 

@@ -147,12 +147,13 @@ def test_unequal_classes_are_said_to_be_all_that_is_wrong_and_can_be_balanced():
     for use in ("auto", "balanced"):
         result = debias(learn := learner(x, y, bs=64), 5, 1e-2, use=use)
         recall.append(learn.model(x[y == 1]).argmax(1).float().mean())
-    assert "that is all that was found" in result.summary and not result.debiased and recall[1] > recall[0] + 0.3
+    assert result.verdict == "none" and "classes are unequal" in result.summary
+    assert not result.debiased and recall[1] > recall[0] + 0.3
 
 
-def test_a_corrected_model_hardly_reacts_to_the_shortcut():
+def test_a_fully_corrected_model_hardly_reacts_to_the_shortcut():
     x, y, flags = shortcut_data(2000, rho=0.95)
-    Recipe(BiasScores(flags, predicted=x[:, 2:].argmax(1))).train(learn := learner(x, y), 8, 3e-2)
+    Recipe(BiasScores(flags, predicted=x[:, 2:].argmax(1)), 1).train(learn := learner(x, y), 8, 3e-2)
     change = learn.model(torch.tensor([[0.5, 0.5, 4, 0], [0.5, 0.5, 0, 4]])).softmax(1)[:, 1].diff()
     assert abs(change) < 0.35  # Plain training has 0.9
 

@@ -87,7 +87,7 @@ def test_weights_equal_a_loop_over_the_labels(mark):
 
 
 def test_corrected_and_smoothed_steps_equal_a_loop(monkeypatch):
-    monkeypatch.setattr(GradientAlignmentCallback, "stratified", False)
+    monkeypatch.setattr(GradientAlignmentCallback, "stratified", property(lambda _: False, lambda *_: None))
     model, guesses = nn.Linear(6, 3), (Y.bool() ^ FLAGS).long()
 
     def step(columns, model, lr):

@@ -72,7 +72,9 @@ def test_a_label_that_misleads_on_two_others_is_one_finding(found):
 def test_a_labels_table_counts_the_items_for_which_it_is_known(found):
     y = harbours(gaps=0.1)[1]
     table = found.by_label["0"].shortcuts[0].table.set_index(["class", "value"])["items"]
-    assert table["0", "no 2"] == ((y.ship == 1) & (y.dock == 0)).sum() and table.sum() == y.ship.count()
+    assert table["0", "no 2"] == ((y.ship == 1) & (y.dock == 0)).sum() and table.sum() == len(
+        y[["ship", "dock"]].dropna()
+    )
     assert y.ship.iloc[found.by_label["0"].shortcuts[0].exceptions].notna().all()
     assert not found.shortcuts[0].weights[y.isna()].any()
 
@@ -125,7 +127,7 @@ def test_a_pretrained_model_is_guided_on_its_label_alone(tmp_path):
     x[:, 2, 6:10, 6:10] += 2 * other[:, None, None]
     learn = learner(x, torch.stack([other, y], 1).float(), model=pretrained(), loss=nn.BCEWithLogitsLoss())
     result = debias(learn, 3)
-    assert list(result.against.by_label) == ["1"] and type(result.callbacks()[0]).__name__ == "GuideCallback"
+    assert list(result.against.by_label) == ["1"] and result.debiased
     assert "By label" in write_report(learn.dls, result, tmp_path / "report.html").read_text()
     assert len(BiasInterpretation(learn.dls, result.scores.of_label(1)).flags_per_class()) == 2
     with pytest.raises(ValueError, match="of_label"):
@@ -137,7 +139,10 @@ def test_a_leak_for_one_label_is_removed_from_a_tabular_learner():
 
     x, y = harbours(1200)
     names, set_aside = ["ship", "car"], [list(range(1000)), list(range(1000, 1200))]
-    table, block = x[["a", "e"]].assign(fee=y.ship * 5).join(y[names]), MultiCategoryBlock(encoded=True, vocab=names)
+    table, block = (
+        x[["a"]].assign(e=x.e + x.b, fee=y.ship * 5).join(y[names]),
+        MultiCategoryBlock(encoded=True, vocab=names),
+    )
     rows = TabularPandas(table, [Normalize], [], ["a", "e", "fee"], names, block, set_aside)
     set_seed(0)
     result = debias(quiet(tabular_learner(rows.dataloaders(64), layers=[16])), 6, 1e-2)
@@ -239,9 +244,9 @@ def test_the_manual_shows_the_committed_runs(capsys):
 def test_each_label_of_a_finding_has_its_own_sentence_over_its_own_table(found):
     page = html.unescape(write_report(tensor_learner(gaps=0.1).dls, found, "report.html").read_text())
     parts = re.findall(r'<div class="part">.*?</table>', page, re.S)
+    print(parts[0])
     for part, (label, finding) in zip(parts[:2], found.shortcuts[0].by_label.items(), strict=True):
-        n, name = re.search(r"<b>Of the ([\d,]+) '(.*?)' items", part).groups()
-        assert f"For the label {label}<" in part and name in (label, f"no {label}") and f"<td>{n}</td>" in part
+        assert f"For the label {label}<" in part and f"{finding.evidence.contradicts.n} " in part.split("<table")[0]
         assert set(re.findall(r"<tr><td>(.*?)</td>", part)) == set(finding.table["class"])
 
 

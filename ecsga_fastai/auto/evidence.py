@@ -17,10 +17,10 @@ from torch import Tensor
 from .decision import SAME, has_pattern, is_ahead, leaning
 from .sources import Sources
 from .standins import HeldOut, StandIn
-from ..core.estimates import Accuracy
+from ..core.estimates import Z95, Accuracy
 from ..core.evidence import Evidence, Role, Trial, learnt_beyond_chance, measure, overlaps
 from ..core.pattern import RULE, Pattern
-from ..core.scores import BiasScores
+from ..core.scores import TAU, BiasScores
 from ..core.splits import ENOUGH, Cohort
 from ..cues.columns import contradicting
 from ..cues.cue import Cue, Removal
@@ -44,7 +44,7 @@ class Measured:
     def of(cls, cue: Cue, cohort: Cohort, baseline: HeldOut) -> "Measured":
         "With the figures that cost nothing."
         contradicts = contradicting(cue, cohort)
-        cohort = cohort if cue.picked_on is None else replace(cohort, usable=cohort.usable & ~cue.picked_on)
+        cohort = cohort if cue.left_out is None else replace(cohort, usable=cohort.usable & ~cue.left_out)
         row = measure(cue.role, cue.guesses, contradicts, baseline.called, cohort, cue.strata)
         if cohort.tested is not None:  # The training items show what the cue tells, but not what the model does
             tested = measure(cue.role, cue.guesses, contradicts, baseline.called, cohort.on_test, cue.strata)
@@ -90,6 +90,16 @@ def _inputs_to_take_out(found: dict[str, Measured], ranked: list[str], sources: 
     return [*strongest[:1], *flags]
 
 # %% ../../nbs/auto/evidence.ipynb #7f22874f
+def _pattern(found: Measured, of_peers: Pattern, baseline: HeldOut) -> Pattern:
+    "The model's own peers grow surer than the model. If its mistakes are mostly near misses, the classes overlap."
+    if found.cue.role is not Role.OWN:
+        return of_peers
+    wrong = (baseline.preds.top.numpy() != found.cohort.labels) & found.contradicts & found.cohort.usable
+    outright = wrong & (baseline.preds.p_label[:, 0].numpy() <= 1 - TAU)
+    of_model = replace(of_peers, n_flagged=int(outright.sum()), n_near=int((wrong & ~outright).sum()))
+    return of_model if of_model.n_near - of_model.n_flagged > Z95 * np.sqrt(wrong.sum()) else of_peers
+
+
 def _to_try(found: dict[str, Measured], keys: list[str], same: pd.DataFrame) -> list[str]:
     "Of cues with the same exceptions, their source is one of the most accurate, with the fewest near misses."
     shown = [key for key in keys if has_pattern(found[key].row)]
@@ -132,9 +142,8 @@ def gather(sources: Sources, stand_in: StandIn, baseline: HeldOut) -> tuple[dict
     rules = sorted(rules, key=lambda key: (cues[key].values is not None, -found[key].row.stake))[:MAX_PATTERNS]
     for key in rules:
         peers = sources.peers_on(cues[key])
-        found[key] = replace(
-            found[key], peers=peers, row=replace(found[key].row, pattern=Pattern.of(peers, cohort.usable))
-        )
+        pattern = _pattern(found[key], Pattern.of(peers, cohort.usable), baseline)
+        found[key] = replace(found[key], peers=peers, row=replace(found[key].row, pattern=pattern))
     compared = dict.fromkeys([*named, *allowed, *rules, *ranked[:MAX_COMPARED]])
     same = overlaps({key: found[key].contradicts for key in compared}, cohort)
     for key in _to_try(found, rules, same):

@@ -160,7 +160,8 @@ class Sources:
 
     def _other_label(self, name: str) -> Cue:
         values = pd.Series(self.reading.label_values(name))
-        return column_cue(LABEL + name, f"the label '{name}'", values, self.target.cohort, Role.LABEL)
+        cue = column_cue(LABEL + name, f"the label '{name}'", values, self.target.cohort, Role.LABEL)
+        return replace(cue, left_out=self.reading.labels[:, self.reading.items.label_number(name)] < 0)
 
     def _given(self, key: str, values: pd.Series, has_name: bool) -> Cue:
         title = f"the column '{key}'" if has_name else "the attribute that you gave"

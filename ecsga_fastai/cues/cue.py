@@ -64,7 +64,7 @@ class Cue:
     clues: Callable[[], Clues] = dict
     scores: Callable[[], BiasScores] | None = None  # Those of peers who see nothing but the cue
     strata: np.ndarray | None = None  # What items must share to be compared
-    picked_on: np.ndarray | None = None  # True for items whose labels picked the cue; it is judged on the others
+    left_out: np.ndarray | None = None  # Items that it is not judged on: their labels picked it, or it is unknown
     amounts: np.ndarray | None = None  # The numbers that were cut into its values
     removal: Removal = Removal()
 

@@ -135,7 +135,7 @@ class Words:
         while len(words) < 3 and (gains := (leaning * (1 - has)) @ present).max() > GROWTH * (leaning @ has):
             words.append(names[gains.argmax()])
             has = np.maximum(has, present[:, gains.argmax()].toarray().ravel())
-        cue = replace(self.family(words), picked_on=self._picks) if len(words) > 1 else None
+        cue = replace(self.family(words), left_out=self._picks) if len(words) > 1 else None
         return cue if cue and skill_of(self.cohort, cue.guesses).value >= RULE else None
 
     def _stands_at(self, word: str, place: str) -> bool:
@@ -156,10 +156,10 @@ class Words:
                 return
             seed = int(best.argmax())
             words = list(names[self._grown(seed, leanings[z[:, seed].argmax()], free, cells)])
-            yield replace(self.family(words), picked_on=self._picks)
+            yield replace(self.family(words), left_out=self._picks)
             for place in PLACES:
                 if placed := [word for word in words if self._stands_at(word, place)]:
-                    yield replace(self.family(placed, place), picked_on=self._picks)
+                    yield replace(self.family(placed, place), left_out=self._picks)
 
     def length(self) -> Cue:
         "How many characters a text has."
