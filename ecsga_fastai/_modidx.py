@@ -1257,6 +1257,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                     'ecsga_fastai/cues/columns.py'),
                                            'ecsga_fastai.cues.columns.gaps_cue': ( 'cues/columns.html#gaps_cue',
                                                                                    'ecsga_fastai/cues/columns.py'),
+                                           'ecsga_fastai.cues.columns.is_confined': ( 'cues/columns.html#is_confined',
+                                                                                      'ecsga_fastai/cues/columns.py'),
                                            'ecsga_fastai.cues.columns.value_scores': ( 'cues/columns.html#value_scores',
                                                                                        'ecsga_fastai/cues/columns.py')},
             'ecsga_fastai.cues.concepts': { 'ecsga_fastai.cues.concepts.Family': ( 'cues/concepts.html#family',

@@ -60,8 +60,9 @@ def test_mixed_batches():
 @pytest.mark.parametrize("kind", KINDS)
 def test_audit_debias_and_export(kind):
     learn = moved(kind)
-    assert len(audit(learn, 3, 1e-2).scores) == 600 and len(audit(learn).scores) == 40
+    assert len(audit(learn, 3, 1e-2).scores) == 600
     assert debias(learn, 3, 1e-2, use="debiased").debiased and all(map(is_marked, learn.model.parameters()))
+    assert len(audit(learn).scores) == 40
     learn.export("model.pkl")
     x = learn.dls.valid.one_batch()[0]
     assert torch.allclose(load_learner("model.pkl").model.eval()(x.cpu()), learn.model.eval()(x).cpu(), atol=1e-5)

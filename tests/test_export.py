@@ -29,8 +29,15 @@ from ecsga_fastai.batches.loaders import serve
 from ecsga_fastai.cli.main import main
 from ecsga_fastai.defaults.export import exported
 from ecsga_fastai.defaults.learners import Choices, make_setup
+from ecsga_fastai.networks import precision
 from ecsga_fastai.networks.masks import Evened, Mask, Tokenless
 from ecsga_fastai.readers.userdata import Columns, read_user_data
+
+
+@pytest.fixture(autouse=True)
+def in_float32(monkeypatch):
+    "An export runs in float32, and can match closely only features that were made so."
+    monkeypatch.setenv("ECSGA_PRECISION", "float32")
 
 
 def trained(path, arch=None, size=None, fit=None, **columns):
@@ -263,3 +270,11 @@ def test_a_mask_is_pickled_with_no_bytecode_and_without_this_package_even_a_seco
         names = {str(name) for _, name, _ in pickletools.genops(data)}
         assert not [name for name in names if name.startswith(("CodeType", "cloudpickle", "ecsga"))]
         assert torch.equal((loaded := cloudpickle.loads(data))(None, (x,))[0], mask(None, (x,))[0])
+
+
+def test_a_head_trained_on_16_bit_features_serves_much_the_same_in_float32(monkeypatch, tmp_path):
+    monkeypatch.setenv("ECSGA_PRECISION", "auto")
+    monkeypatch.setattr(precision, "cpu_has_bf16", lambda: True)
+    write_images(tmp_path / "pics", 12)
+    expected, learn, data = trained("pics", size=32)
+    assert 0 < (predictions(learn, list(data.inputs["path"])) - expected).abs().max() < 0.05

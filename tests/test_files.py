@@ -155,7 +155,13 @@ def test_only_unchanged_results_are_replaced_and_never_the_input(capsys):
     publish(Path("out"), {"report.html": b"old", "model.pkl": b"old"})
     Path("out/predictions.csv").write_text("mine")
     assert main(AUDIT) == 0
-    assert set(before := visible("out")) == {"report.html", "scores.csv", "scores.safetensors", "predictions.csv"}
+    assert set(before := visible("out")) == {
+        "report.html",
+        "scores.csv",
+        "scores.safetensors",
+        "suggested.toml",
+        "predictions.csv",
+    }
     assert main(["audit", "out/scores.csv", "--label", "label", "--out", "out", "--overwrite"]) == 2
     assert "is the input" in capsys.readouterr().err and visible("out") == before
     Path("out/scores.csv").write_bytes(edited := before["scores.csv"] + b"checked by me\n")

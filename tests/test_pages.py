@@ -24,8 +24,8 @@ def pictures():
     rng = np.random.default_rng(0)
     for i in range(400):
         pixels = rng.integers(0, 60, (32, 32, 3))
-        pixels[..., 2 * ((i % 2) ^ (i % 25 < 2))] += 150
-        pixels[12:20, 12:20, 1] += 120 * (i % 2)
+        pixels[..., 2 * ((i % 2) ^ (i % 25 < 2))] += rng.integers(100, 190)
+        pixels[12:20, 12:20, 1] += 30 * (i % 2)
         Path(f"photos/class {i % 2}").mkdir(parents=True, exist_ok=True)
         Image.fromarray(pixels.astype("uint8")).save(f"photos/class {i % 2}/{i}.png")
     Path("photos/class 0/broken.png").write_text("no picture")

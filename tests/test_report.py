@@ -161,6 +161,7 @@ def test_the_price_is_given_for_each_class_and_on_the_first_screen(opened):
     text = opened(write_report(None, audit_predictions(y, probs, metadata={"site": site}), "r.html"))
     right = (probs > 0.5) == y
     assert all(f"all '{c}' items\t{right[y == c].mean():.0%}\t" in text for c in (0, 1))
+    right = (probs > probs.mean()) == y  # The threshold at which the classes weigh alike
     usual, exceptions = (np.mean([right[(y == c) & ((site == c) == fits)].mean() for c in (0, 1)]) for fits in (1, 0))
     top = text[: text.index("95% interval")]
     assert f"from {exceptions:.0%} to" in top and f"and from {usual:.0%} to" in top

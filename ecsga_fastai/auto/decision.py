@@ -116,11 +116,10 @@ class Case:
 
     @property
     def ahead(self) -> bool:
-        "Is it a strong column that does clearly better alone than all the others together?"
+        "Is it a strong column, or a flag of one class, that does clearly better alone than all the others together?"
         row = self.row
-        return (
-            row.role in _COLUMNS and row.skill >= RULE and row.without is not None and is_ahead(row.alone, row.without)
-        )
+        is_strong = row.role in _COLUMNS and (row.skill >= RULE or row.confined)
+        return is_strong and row.without is not None and is_ahead(row.alone, row.without)
 
     def is_mended(self, least: float) -> bool:
         "Does training against it put its exceptions right, and at `least` that share of them beyond chance?"
@@ -132,8 +131,10 @@ class Case:
 
     @property
     def shows_pattern(self) -> bool:
-        "Has it the paper's pattern? Many exceptions of the model's own peers may be wrong labels, so less is asked."
-        return has_pattern(self.row) and self.followed and self.is_mended(GAP if self.row.role is Role.OWN else LEARNT)
+        "Has it the paper's pattern? Outright mistakes of the model's own peers may be wrong labels, so less is asked."
+        row = self.row
+        is_stark = row.role is Role.OWN and row.pattern is not None and row.pattern.outright >= NEARLY
+        return has_pattern(row) and self.followed and self.is_mended(GAP if is_stark else LEARNT)
 
     @property
     def pays(self) -> bool:
@@ -207,8 +208,13 @@ RULES = [
     ),
     Rule(
         Ruling("unclear", GIVES_AWAY, "ahead"),
-        f"An input column has a skill of {RULE} alone, and is ahead of all the others together",
+        f"An input column is ahead of all the others together, and has a skill of {RULE} alone or is set in one class",
         lambda case: case.ahead,
+    ),
+    Rule(
+        Ruling("unclear", MISLEADS, "partly"),
+        "The model follows a view that has the paper's pattern, but only some of its exceptions can be learnt",
+        lambda case: case.row.role is Role.VIEW and has_pattern(case.row) and case.followed and case.is_mended(GAP),
     ),
     Rule(
         Ruling("unclear", MISLEADS, "unsure"),

@@ -17,12 +17,12 @@ from torch import Tensor
 from .decision import SAME, has_pattern, is_ahead, leaning
 from .sources import Sources
 from .standins import HeldOut, StandIn
-from ..core.estimates import Z95, Accuracy
+from ..core.estimates import Accuracy
 from ..core.evidence import Evidence, Role, Trial, learnt_beyond_chance, measure, overlaps
 from ..core.pattern import RULE, Pattern
-from ..core.scores import TAU, BiasScores
+from ..core.scores import BiasScores
 from ..core.splits import ENOUGH, Cohort
-from ..cues.columns import contradicting
+from ..cues.columns import contradicting, is_confined
 from ..cues.cue import Cue, Removal
 
 MAX_COMPARED = 60  # Cues whose exceptions are compared with each other
@@ -78,7 +78,8 @@ def _with_without(key: str, found: dict[str, Measured], sources: Sources) -> Mea
 
     family = [name for name, other in found.items() if name != key and is_twin(other)]
     without = sources.without(Removal.of(found[name].cue.removal for name in [key, *family]))
-    return replace(own, row=replace(own.row, without=without, family=tuple(family)))
+    row = replace(own.row, without=without, family=tuple(family), confined=is_confined(own.cue, own.cohort))
+    return replace(own, row=row)
 
 
 def _inputs_to_take_out(found: dict[str, Measured], ranked: list[str], sources: Sources) -> list[str]:
@@ -90,16 +91,6 @@ def _inputs_to_take_out(found: dict[str, Measured], ranked: list[str], sources: 
     return [*strongest[:1], *flags]
 
 # %% ../../nbs/auto/evidence.ipynb #7f22874f
-def _pattern(found: Measured, of_peers: Pattern, baseline: HeldOut) -> Pattern:
-    "The model's own peers grow surer than the model. If its mistakes are mostly near misses, the classes overlap."
-    if found.cue.role is not Role.OWN:
-        return of_peers
-    wrong = (baseline.preds.top.numpy() != found.cohort.labels) & found.contradicts & found.cohort.usable
-    outright = wrong & (baseline.preds.p_label[:, 0].numpy() <= 1 - TAU)
-    of_model = replace(of_peers, n_flagged=int(outright.sum()), n_near=int((wrong & ~outright).sum()))
-    return of_model if of_model.n_near - of_model.n_flagged > Z95 * np.sqrt(wrong.sum()) else of_peers
-
-
 def _to_try(found: dict[str, Measured], keys: list[str], same: pd.DataFrame) -> list[str]:
     "Of cues with the same exceptions, their source is one of the most accurate, with the fewest near misses."
     shown = [key for key in keys if has_pattern(found[key].row)]
@@ -142,7 +133,7 @@ def gather(sources: Sources, stand_in: StandIn, baseline: HeldOut) -> tuple[dict
     rules = sorted(rules, key=lambda key: (cues[key].values is not None, -found[key].row.stake))[:MAX_PATTERNS]
     for key in rules:
         peers = sources.peers_on(cues[key])
-        pattern = _pattern(found[key], Pattern.of(peers, cohort.usable), baseline)
+        pattern = Pattern.of(peers, cohort.usable)
         found[key] = replace(found[key], peers=peers, row=replace(found[key].row, pattern=pattern))
     compared = dict.fromkeys([*named, *allowed, *rules, *ranked[:MAX_COMPARED]])
     same = overlaps({key: found[key].contradicts for key in compared}, cohort)

@@ -54,6 +54,7 @@ _REASONS = {
     "untested": "It may be the real cause of the model's accuracy, for example if each class came from another source. "
     "Too few items break the pattern to test that.",
     "ahead": "It beats all the other columns together. Is it known at the time when the model will be used?",
+    "partly": f"A model can learn only some of the items that break the pattern. {_ASK}",
     "unsure": "If the model does not read this column, that is a shortcut. Name the columns that it reads.",
     "tells": f"It nearly tells the class by itself. {_ASK}",
     "as good": f"By itself it does about as well as the model. {_ASK}",
@@ -185,4 +186,5 @@ def explain(title: str, row: Evidence, model: Estimate, stand_in: str, also: Seq
         lines.append(f"On the new items it predicts the class of {row.new.alone}.")
     if also:
         lines.append(f"Much the same items are picked out by {listed(also[:3])}.")
-    return [*lines, f"{WHOSE[stand_in]} Accuracy is averaged over the classes."]
+    averaged = "Accuracy is averaged over the classes, after moving the threshold so that no class is neglected."
+    return [*lines, f"{WHOSE[stand_in]} {averaged}"]

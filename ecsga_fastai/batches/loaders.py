@@ -58,7 +58,7 @@ def drawn_items(dl: Any) -> Tensor:
     drawn = torch.ones(len(dl.dataset), dtype=torch.bool)
     sampler = None if isinstance(dl, DataLoader) else getattr(dl.batch_sampler, "sampler", dl.batch_sampler)
     if (weights := vars(dl).get("wgts") if sampler is None else getattr(sampler, "weights", None)) is not None:
-        return torch.as_tensor(np.array(weights) > 0)
+        return torch.as_tensor(np.asarray(weights) > 0)
     if sampler is None or isinstance(sampler, torch_data.RandomSampler | torch_data.SequentialSampler):
         return drawn
     with kept_rng():

@@ -14,8 +14,9 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
-from .estimates import Accuracy, Estimate, as_skill, centred, pooled
+from .estimates import Z95, Accuracy, Estimate, as_skill, centred, pooled
 from .pattern import Pattern
 from .splits import ENOUGH, Cohort
 
@@ -59,6 +60,7 @@ class Evidence:
     follows: Estimate  # The difference between those two, within classes
     without: Accuracy | None = None
     family: tuple[str, ...] = ()  # The keys of the cues that were taken out for `without`
+    confined: bool = False  # Is it a flag that is set next to only in one class?
     pattern: Pattern | None = None  # How its mistakes are spread
     trial: Trial | None = None
     new: "Evidence | None" = None  # The same figures on labelled items from elsewhere
@@ -141,7 +143,11 @@ def learnt_beyond_chance(cohort: Cohort, guesses: np.ndarray, flags: np.ndarray,
     chance = times / np.bincount(guesses[usual], minlength=n).clip(1)[guesses[rows]]
     right = Accuracy.of(answers == labels, cohort, rows)
     sizes = np.bincount(labels[rows])[labels[rows]]
-    return Estimate(right.value - float(np.average(chance, weights=np.minimum(sizes, ENOUGH) / sizes)), right.error)
+    expected = float(np.average(chance, weights=np.minimum(sizes, ENOUGH) / sizes))
+    # The flagged items may be a few patients. Their error is then itself uncertain, which Student's t allows for.
+    freedom = max(len(np.unique(cohort.groups[rows])) - len(np.unique(labels[rows])), 1)
+    of_chance = np.sqrt(expected * (1 - expected) / max(len(np.unique(cohort.groups[usual])), 1))
+    return Estimate(right.value - expected, float(np.hypot(right.error * stdtrit(freedom, 0.975) / Z95, of_chance)))
 
 # %% ../../nbs/core/evidence.ipynb #d672c19d
 def overlaps(contradicts: Mapping[str, np.ndarray], cohort: Cohort) -> pd.DataFrame:
