@@ -8,13 +8,14 @@ import sys
 import venv
 from pathlib import Path
 
+import fastai.vision.all
 import pandas as pd
 import pytest
-from helpers import ROOT, run_python
+from helpers import ROOT, image_dls, run_python, write_images
 
 import ecsga_fastai
-from ecsga_fastai.bench.cases import CASES, CONTROLS, UNPLANTED
-from ecsga_fastai.bench.sets import SETS, SOUND, natural_file
+from ecsga_fastai.bench.cases import CASES
+from ecsga_fastai.bench.sets import natural_file
 from ecsga_fastai.bench.speed import RACES
 from ecsga_fastai.bench.suites import main as bench
 from ecsga_fastai.cli.main import main
@@ -80,22 +81,30 @@ def test_an_installed_copy_runs_the_demo_and_the_readme(source, tmp_path):
 
 def test_the_readme_shows_the_committed_accuracies():
     runs = pd.read_json(ROOT / "docs/results/runs.jsonl", lines=True)
-    means = 100 * runs.groupby(["dataset", "method"])[["last", "worst", "usual"]].mean()
-    for name in ("birds", "birds-biased", "pacs2", "pacs4", "amazon"):
-        methods = ("vanilla", "balanced", "by-hand", "debias")
-        cells = ["{:.1f} / {:.1f} [{:.1f}]".format(*means.loc[name, method]) for method in methods]
-        assert f"| {CASES[name].title} | {' | '.join(cells)} |" in README
-    natural = pd.read_json(ROOT / "docs/results/natural.jsonl", lines=True)
-    old = runs[
-        (runs["method"] == "debias") & runs["dataset"].map(lambda name: CASES[name].table in (CONTROLS, UNPLANTED))
-    ]
-    new = natural[natural["set"].isin([name for name, known in SETS.items() if known.table == SOUND])]
-    verdicts = pd.concat([old["verdict"], new["verdict"]]).value_counts()
-    assert f"In {verdicts.sum()} audits" in README and f'"unclear" {verdicts["unclear"]} times' in README
-    assert "shortcut" not in verdicts
+    for name in ("tuned-birds-biased", "tuned-pacs2", "tuned-pacs4", "tuned-birds"):
+        part = runs[runs["dataset"] == name].groupby("method")
+        means, seeds = 100 * part[["last", "worst", "usual"]].mean(), part.size()
+        cells = ["{:.1f} / {:.1f} [{:.1f}]".format(*means.loc[method]) for method in ("held", "by-hand", "debias")]
+        assert f"| {CASES[name].title} | {seeds['debias']} | {' | '.join(cells)} |" in README
 
 
-def test_the_readme_opens_with_a_real_run(data_dir, capsys):
+def test_the_readme_shows_the_rates_of_the_battery():
+    runs = pd.read_json(ROOT / "docs/results/natural.jsonl", lines=True).dropna(subset="battery")
+    sound, flawed = (runs[runs["sound"] == each] for each in (1, 0))
+    said, text = sound["verdict"].value_counts(), " ".join(README.split())
+    assert f'"none" {said["none"]} times, "unclear" {said["unclear"]} times and "shortcut" {said["shortcut"]}' in text
+    assert f"a flag {(flawed['verdict'] != 'none').sum()} times" in text
+    assert f"first three cues {(flawed['rank'] <= 3).sum()} times" in text
+
+
+def test_the_readme_opens_with_code_that_runs(monkeypatch, tmp_path):
+    names = {"dls": image_dls(write_images(tmp_path / "images", 60), size=32)}
+    monkeypatch.setattr(fastai.vision.all, "resnet18", "resnet18.a1_in1k")  # The weights that the other tests download
+    exec("\n".join(re.findall(r"```py\n(.*?)```", README, re.S)), names)
+    assert len(names["peers"].scores) == len(names["result"].scores) == len(names["dls"].train_ds)
+
+
+def test_the_readme_shows_a_real_run(data_dir, capsys):
     command, *lines = re.search(r"```console\n\$ ecsga (.*?)\n```", README, re.S)[1].splitlines()
     shutil.copy(natural_file(data_dir, "titanic"), "titanic.csv")
     assert main(command.split()) == 0 and set(lines) <= set(capsys.readouterr().out.splitlines())

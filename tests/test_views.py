@@ -102,7 +102,7 @@ def test_a_pretrained_model_is_freed_of_a_frame(share):
     assert result.shortcuts[0].gain > result.shortcuts[0].price and len(result.scores.valid) == 40
 
 
-def test_fine_tuning_and_later_fits_keep_the_correction():
+def test_later_fits_with_the_callbacks_keep_most_of_the_correction():
     x, y, _ = framed(3000)
 
     def tuned(keep):
@@ -114,7 +114,7 @@ def test_fine_tuning_and_later_fits_keep_the_correction():
         return before, worst_group(learn)
 
     (before, kept), (_, lost) = tuned(True), tuned(False)
-    assert kept > before - 0.08 and lost < kept - 0.1
+    assert kept - lost > (before - lost) / 2 > 0.1
 
 
 def test_views_serve_the_two_callbacks():

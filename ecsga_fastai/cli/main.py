@@ -115,7 +115,7 @@ def as_text(summary: dict[str, Any]) -> str:
     for title, columns in summary["accuracy"].items():
         table = (100 * pd.DataFrame(columns)).to_string(float_format="%.1f")
         blocks.append(f"{title}, accuracy in %:\n{table}\n{_paragraph(summary['remarks'][title])}")
-    skipped = [f"Skipped {len(summary['skipped']):,} items; skipped.csv says why."] if summary["skipped"] else []
+    skipped = [f"Skipped {len(summary['skipped']):,} of the items; skipped.csv says why."] if summary["skipped"] else []
     blocks.append("\n".join([_paragraph(summary["action"]), *skipped, *(f"Wrote {file}" for file in summary["files"])]))
     return "\n\n".join([*blocks, f"{summary['advice']}\n  {summary['next']}".strip()])
 
