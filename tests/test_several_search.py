@@ -192,7 +192,7 @@ def test_joined_labels_from_a_table_to_a_set(tmp_path, capsys):
 
 
 def test_label_columns_with_gaps(tmp_path, capsys):
-    x, y = harbours(1200, gaps=0.1)
+    x, y = harbours(gaps=0.1)
     x.join(y).to_csv(file := tmp_path / "t.csv", index=False)
     labels = [word for name in ("ship", "dock", "car") for word in ("--label", name)] + [
         "--ignore",
