@@ -9,7 +9,6 @@ __all__ = ['SCORERS', 'ablation_scores']
 from collections.abc import Sequence
 from typing import Any
 
-import torch
 from fastai.learner import Learner
 from torch import Tensor
 
