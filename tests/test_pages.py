@@ -92,4 +92,4 @@ def test_page_terminal_and_json_agree_and_the_command_runs(name, opened, capsys)
 def test_a_result_and_a_finding_show_their_pictures_in_a_notebook():
     result = audit(learner(*framed()[:2], model=pretrained()), 2)
     for html in (result._repr_html_(), result.shortcuts[0]._repr_html_()):
-        assert html.count("<img") == 8 and "Class 1, breaking the pattern" in html
+        assert html.count("<img") == 8 and "items that break the pattern" in html

@@ -58,7 +58,7 @@ def test_a_model_without_a_shortcut_is_cleared_and_left_alone():
     before = weights_of(learn.model)
     assert audit(learn).verdict != "shortcut"
     result = repair(learn)
-    assert not result.debiased and "as it was" in result.action and torch.equal(weights_of(learn.model), before)
+    assert not result.debiased and "not changed" in result.action and torch.equal(weights_of(learn.model), before)
 
 
 @pytest.mark.parametrize("named", [True, False])

@@ -138,7 +138,7 @@ def audit(
     if n_epoch is None:
         with kept_rng():
             found = search_trained(learn, read_trained(learn, question, groups, items), question, new=new)
-        return DebiasResult(found, "The model is as it was.", how_to_settle(found, None))
+        return DebiasResult(found, "The model was not changed.", how_to_settle(found, None))
     if items is not None:
         raise ValueError("`items` are for a trained model. Leave out the epochs, or pass the items as `new`.")
     found = search_learner(learn, n_epoch, lr, question, groups, cache_features, new=new)

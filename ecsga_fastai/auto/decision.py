@@ -77,7 +77,7 @@ class Figures:
     unseen: bool = True  # False if the model had been fitted on the items before they were held out
     searched: bool = True  # False if the inputs could not be searched
     of_texts: bool = False
-    enough: bool = True  # False if a trained model has too few validation items
+    enough: bool = True  # False if there are too few items to test on
 
     def same(self, a: str, b: str) -> bool:
         "Do two cues say much the same?"

@@ -73,7 +73,7 @@ class Examples:
     @property
     def caption(self) -> str:
         "What they are."
-        return f"Class {self.label}, {'fitting' if self.fit else 'breaking'} the pattern"
+        return f"'{self.label}' items that {'fit' if self.fit else 'break'} the pattern"
 
 
 def examples_of(

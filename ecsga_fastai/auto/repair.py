@@ -85,7 +85,7 @@ def repair(
         found = search_trained(learn, reading, question, strength)
     chosen = found.to_balance
     if not (chosen and chosen.helps and chosen.attempt and (head := chosen.attempt.head)):
-        return RepairResult(found, f"The model is as it was, because {_why_not(found, chosen)}.")
+        return RepairResult(found, f"The model was not changed, because {_why_not(found, chosen)}.")
     before = [(tensor, tensor.detach().clone()) for tensor in layer.tensors]
     layer.write(head.weights, head.biases, np.asarray(reading.rows(LAST)[0]))
     recipe = Recipe(chosen.on_training_items.scores, strength) if chosen.on_training_items else None

@@ -18,7 +18,7 @@ from .decision import GAP, GIVES_AWAY, VERDICTS, Decision, Figures, decide
 from .describe import Describer
 from .elsewhere import compare_with_new
 from .evidence import MAX_TRIALS, Measured, gather
-from .explain import MIN_TESTED
+from .explain import MIN_ITEMS, MIN_TESTED
 from .findings import Finding, importance, of_labels
 from .reading import Reading, Target, parts_of
 from .results import Findings
@@ -113,7 +113,7 @@ def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen:
         n_labels=n_labels,
         unseen=unseen,
         searched=bool(named or (sources.can_search and measured)),
-        enough=stand_in.kind != "trained" or bool(tested.usable.sum() >= MIN_TESTED),
+        enough=bool(tested.usable.sum() >= (MIN_TESTED if stand_in.kind == "trained" else MIN_ITEMS)),
         of_texts=sources.reading.reads_text,
     )
     decision = decide(figures)

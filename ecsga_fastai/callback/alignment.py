@@ -122,7 +122,7 @@ class GradientAlignmentCallback(FlagsCallback):
         if self._guide and (self._guide.usual + self._guide.exceptions) / 2 < chance + LEARNABLE * (1 - chance):
             why = "what is learnt from some of the flagged items does not carry over to the others"
         elif not pattern.is_shortcut:
-            why = "the flagged items look like the hard end of the data, and not like exceptions to a rule"
+            why = "the flagged items look merely hard to classify, and not like exceptions to a rule"
         else:
             return
         warnings.warn(

@@ -148,7 +148,9 @@ class ReweightCallback(TrainingOnlyCallback):
         if self.hold_stats and self._held_of is not model:
             self._held_of, self._statistics = model, HeldStatistics(pretrained_norms(self.learn))
             if self._statistics.layers:
-                self.tell("Keeping the pretrained batch-norm statistics. Pass `hold_stats=False` to renew them.")
+                self.tell(
+                    "Keeping the pretrained batch-norm statistics. The callback's `hold_stats=False` renews them."
+                )
 
     def _plan_epoch(self) -> None:
         dl, (rank, size) = self.task.train.dl, (self.ranks.rank, self.ranks.size)

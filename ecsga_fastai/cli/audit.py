@@ -102,8 +102,9 @@ def next_step(args: Namespace, result: DebiasResult) -> tuple[str, str]:
         sure = [each for each in result.shortcuts if each.verdict == "shortcut"]
         leaks = Removal.of(each.removal for each in sure if each.kind == GIVES_AWAY)
         if leaks and not args.against and args.command == "audit":
-            lead = f"Train without {removal_in_words(leaks)}. The accuracy will look lower, but it will be real:"
-            lead = lead if first.kind == GIVES_AWAY else "Train a model that relies on none of these shortcuts:"
+            lead = f"This trains without {removal_in_words(leaks)}. The accuracy will look lower, but it will be real:"
+            if any(each.kind != GIVES_AWAY for each in sure):
+                lead = "This finds all of these shortcuts again, and trains a model that relies on none of them:"
             return lead, train_command(args, "mended")
         lead = "Train a model that does not rely on it:"
         if not sure:

@@ -80,7 +80,7 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
     reading = _reading(learn, data, list(data.columns.together) or None)
     new = args.new and _reading(learn, read_like(args.new.expanduser(), data))
     question = Question(list(data.columns.against), metadata=list(data.metadata) or None, **users_word(args), new=new)
-    result = DebiasResult(search_trained(learn, reading, question), "The model is as it was.")
+    result = DebiasResult(search_trained(learn, reading, question), "The model was not changed.")
     first = result.findings.lead
     step = no_remedy(first), ""
     if result.shortcuts and first.can_be_mended:

@@ -22,7 +22,7 @@ from .splits import ENOUGH, Cohort
 
 # %% ../../nbs/core/evidence.ipynb #c1b3b174
 class Role(Enum):
-    "Where a cue comes from."
+    "The kind of a cue, such as an input column, metadata or a word. The rules differ by kind."
 
     METADATA = 0  # Known to be no input, such as the clinic that a picture came from
     TRACE = 1  # What a source leaves on its pictures: a stamp, a file format

@@ -86,6 +86,6 @@ def factor_cues(view: str, rows: Matrix, cohort: Cohort) -> Iterator[Cue]:
     _, sizes, directions = randomized_svd(within, N_BINS, n_iter=3, random_state=0)
     directions = directions[sizes**2 > MIN_SPREAD * np.square(within).sum()] * scale
     for n, amounts in enumerate((rows @ directions.T).T, 1):
-        title = f"a look that has no name ({'late' if view == 'own' else view} features, factor {n})"
+        title = f"a visual trait with no name yet ({'late' if view == 'own' else view} features, factor {n})"
         cue = graded_cue(f"factor:{view}:{n}", title, amounts, ("one end", "other end"), cohort, Role.FACTOR)
         yield replace(cue, clues=dict)

@@ -56,13 +56,13 @@ def spelt(value: object) -> str:
 
 
 def ranks_of(values: pd.Series, n: int) -> np.ndarray:
-    "For each amount, which of `n` ranges of equal size it lies in; -1 if it is missing."
+    "For each amount, which of `n` bins with equally many items it lies in; -1 if it is missing."
     ranks = values.rank(method="min").to_numpy("float64", na_value=np.nan) - 1
     return np.nan_to_num(ranks * n // max(values.count(), 1), nan=-1).astype(int)
 
 
 def ranges(values: pd.Series, parts: np.ndarray) -> pd.Series:
-    "Each amount as the range of those that share its entry in `parts`."
+    "Replace each number by the range of its bin, such as '3 to 7'. `parts` has each one's bin."
     ends = values.groupby(parts).agg(["min", "max"]).dropna().map(spelt)
     names = ends["min"].where(ends["min"] == ends["max"], ends["min"] + " to " + ends["max"])
     codes = np.where(values.notna(), names.index.get_indexer(parts), -1)

@@ -42,7 +42,7 @@ from ..views.passes import model_digest
 # %% ../../nbs/defaults/learners.ipynb #783a9be5
 @dataclass(frozen=True)
 class Choices:
-    "What the user said about the model."
+    "The command line's options for the model, such as its architecture and picture size."
 
     arch: str | None = None
     size: int | None = None

@@ -22,7 +22,7 @@ from ecsga_fastai.auto.explain import (
     what_the_remedy_does,
 )
 from ..auto.findings import Finding
-from ..auto.groups import overall
+from ..auto.groups import POOLED, overall
 from ..auto.results import DebiasResult
 from ..core.estimates import wilson
 from ..core.splits import ENOUGH
@@ -55,6 +55,8 @@ def columns_of(samples: Samples, first: list[str]) -> list[Any]:
 # %% ../../nbs/report/findings.ipynb #212b2ba2
 def _shares(table: pd.DataFrame) -> str:
     "How far the share of one class differs between the groups."
+    if table["value"].isin(POOLED).any():  # Those mean other values in each class
+        return ""
     counts = table.pivot_table("items", "value", "class", "sum", fill_value=0)
     shares = (counts := counts[counts.sum(axis=1) >= ENOUGH]).div(counts.sum(axis=1), axis=0)
     if len(shares) < 2:
@@ -114,8 +116,8 @@ def _sides(finding: Finding, samples: Samples, columns: list[Any], full: bool) -
         usual, exceptions = extremes(finding.scores, (table["label"] == label).to_numpy(), k)
         pairs.append(
             [
-                side(f"Class {label}: items that fit the pattern", f"({n - flagged:,} of {n:,})", usual),
-                side(f"Class {label}: items that break it", f"({flagged:,} of {n:,})", exceptions),
+                side(f"'{label}' items that fit the pattern", f"({n - flagged:,} of {n:,})", usual),
+                side(f"'{label}' items that break it", f"({flagged:,} of {n:,})", exceptions),
             ]
         )
     return pairs

@@ -130,7 +130,7 @@ def _in_python(result: DebiasResult) -> Extras:
 
 
 def shown_scores(result: DebiasResult) -> BiasScores:
-    "Those that the page charts: with several labels, those of the label that the first finding matters most to."
+    "The scores that the report draws. With several labels, they are those of the first finding's worst label."
     lead = result.findings.lead
     return next(iter(lead.by_label.values())).scores if lead.by_label else result.scores
 
