@@ -9,6 +9,7 @@ __all__ = ['POOLED', 'WAYS', 'group_table', 'overall', 'does_worse', 'does_bette
 import numpy as np
 import pandas as pd
 
+from ..core.estimates import Z95
 from ..core.splits import ENOUGH, Cohort
 from ..cues.cue import MAX_CLASSES
 from ..cues.values import spelt
@@ -56,10 +57,10 @@ def overall(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def does_worse(table: pd.DataFrame) -> bool:
-    "Is the mean over groups lower after debiasing than after plain training, by more than its standard error?"
+    "Is the mean over groups lower after debiasing than after plain training, by more than luck would explain?"
     means, weights = overall(table).loc["mean of groups"], _weights(table)
     variances = table["plain"] * (1 - table["plain"]) / table["items"]
-    return bool(means["debiased"] < means["plain"] - np.sqrt(weights**2 @ variances))
+    return bool(means["debiased"] < means["plain"] - Z95 * np.sqrt(weights**2 @ variances))
 
 
 def does_better(table: pd.DataFrame) -> bool:

@@ -29,7 +29,7 @@ from ..runs.state import bare_model
 
 # %% ../../nbs/callback/alignment.ipynb #9d7b3a52
 STRENGTH = 0.9  # The last tenth gains next to nothing on the exceptions, and costs several points on the other items
-TWO_CLASSES, MORE_CLASSES = (0.85, 0.0), (0.3, 0.1)  # The default correction and smoothing
+TWO_CLASSES, MORE_CLASSES = (0.85, 0.01), (0.3, 0.1)  # The default correction and smoothing
 GUIDED = 0.9  # The guide's share of the loss; the rest lets a model learn what its guide cannot see
 MANY = 0.2  # Of a label's items. So many exceptions are not learnt by heart, and that label needs no guide
 CATCH_UP = 0.4  # The flagged share of a batch, once a quarter of the fit has not been enough to learn them
