@@ -174,3 +174,12 @@ def test_classes_that_overlap_are_no_shortcut_for_any_seed():
         set_seed(seed)
         y = torch.randint(2, (2000,))
         assert audit(learner(torch.eye(2)[y] + 0.6 * torch.randn(2000, 2), y, bs=64), 6, 1e-2).verdict != "shortcut"
+
+
+def test_the_verdict_does_not_depend_on_the_strength_but_the_quoted_gain_does():
+    results = []
+    for strength in (0.1, 0.9):
+        set_seed(0)
+        results.append(debias(learner(*shortcut_data(2000, rho=0.95)[:2], bs=64), 6, 1e-2, strength=strength))
+    weak, strong = results
+    assert weak.verdict == strong.verdict == "shortcut" and weak.shortcuts[0].gain < strong.shortcuts[0].gain

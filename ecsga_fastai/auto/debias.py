@@ -75,8 +75,8 @@ def search_learner(
         unseen = not fitted or bool(reading.views and split_frozen(bare_model(learn.model)))
         return search(
             reading,
-            lambda: stand_in_for(learn, task, reading, n_epoch, lr, strength, bool(cache) and not question.new),
-            question,
+            lambda: stand_in_for(learn, task, reading, n_epoch, lr, bool(cache) and not question.new),
+            replace(question, strength=strength),
             unseen,
             shows_progress(learn),
         )

@@ -17,6 +17,7 @@ from torch import Tensor
 from .decision import SAME, has_pattern, is_ahead, leaning
 from .sources import Sources
 from .standins import HeldOut, StandIn
+from ..callback.alignment import STRENGTH
 from ..core.estimates import Accuracy
 from ..core.evidence import Evidence, Role, Trial, learnt_beyond_chance, measure, overlaps
 from ..core.pattern import RULE, Pattern
@@ -55,13 +56,13 @@ class Measured:
         "The scores to train against: those of its peers if they show the pattern, or else all that contradict it."
         return cast(BiasScores, self.peers) if has_pattern(self.row) else sources.scores_of(self.cue)
 
-    def tried(self, sources: Sources, stand_in: StandIn) -> "Measured":
+    def tried(self, sources: Sources, stand_in: StandIn, strength: float = STRENGTH) -> "Measured":
         "With a trial of training against it, if it has some exceptions and some other items."
         scores, cohort = self.scores(sources), self.cohort
         flags = scores.flags().numpy()
-        if self.attempt or not 0 < flags.sum() < len(flags):
+        if (self.attempt and strength == STRENGTH) or not 0 < flags.sum() < len(flags):
             return self
-        attempt = stand_in.held_out(sources.target, scores)
+        attempt = stand_in.held_out(sources.target, scores, strength)
         right = attempt.called == cohort.labels
         agrees, contradicts = (Accuracy.of(right, cohort, rows) for rows in (~self.contradicts, self.contradicts))
         learnt = learnt_beyond_chance(cohort, cast(Tensor, scores.predicted).numpy(), flags, attempt.called)

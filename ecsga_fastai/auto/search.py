@@ -24,6 +24,7 @@ from .reading import Reading, Target, parts_of
 from .results import Findings
 from .sources import Sources
 from .standins import HeldOut, StandIn
+from ..callback.alignment import STRENGTH
 from ..core.estimates import Z95, skill_of
 from ..core.evidence import Role
 from ..core.items import Items
@@ -46,6 +47,7 @@ class Question:
     concepts: Any = None
     cached: bool = True  # May the disk cache be used for concepts?
     remedy: str = "auto"
+    strength: float = STRENGTH  # Of the remedy. The verdict always rests on trials at the default
     new: Reading | None = None  # Items from another site or period
 
     def __post_init__(self) -> None:
@@ -84,13 +86,13 @@ def _not_searched(sources: Sources, has_own: bool) -> tuple[str, ...]:
     return ("anything that the data does not record, such as where and when it was gathered",)
 
 
-def _together(parts: Sequence[Finding], describer: Describer, stand_in: StandIn) -> Finding | None:
+def _together(parts: Sequence[Finding], describer: Describer, stand_in: StandIn, strength: float) -> Finding | None:
     "Several findings as one, with a trial of training against them all."
     if len(parts) < 2:
         return next(iter(parts), None)
     sources, first = describer.sources, min(parts, key=importance)
     cue = sources.joined([describer.measured[each.view].cue for each in parts])
-    found = Measured.of(cue, sources.target.cohort, describer.baseline).tried(sources, stand_in)
+    found = Measured.of(cue, sources.target.cohort, describer.baseline).tried(sources, stand_in, strength)
     return replace(describer.finding(found, ruling=first.ruling), parts=tuple(parts))
 
 # %% ../../nbs/auto/search.ipynb #8aaa9d9f
@@ -124,9 +126,9 @@ def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen:
         can_learn = (found.contradicts & target.cohort.whole.usable).sum() >= ENOUGH
         is_due = n < MAX_TRIALS and can_learn and (ruling.kind != GIVES_AWAY or not found.cue.removal)
         wanted = len(named) == 1 and (n_labels == 1 or ruling.verdict != "none") if named else is_due
-        findings.append(
-            describer.finding(found.tried(sources, stand_in) if wanted else found, decision.cues[key], ruling)
-        )
+        if wanted or found.attempt:
+            found = found.tried(sources, stand_in, question.strength)
+        findings.append(describer.finding(found, decision.cues[key], ruling))
     by_key = {each.view: each for each in findings}
     # "What the model learns first" is no answer to what it goes by.
     listed = [key for key in decision.cues if key in by_key or measured[key].cue.role is not Role.OWN]
@@ -136,10 +138,12 @@ def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen:
     if not named:  # Unasked, only a shortcut is trained against, and only if that is shown to help
         to_balance = [each for each in to_balance if each.verdict == "shortcut" and each.helps]
         to_balance = to_balance[:1] if any(each.evidence.role is Role.OWN for each in to_balance) else to_balance
-    together = _together(to_balance, describer, stand_in)
+    together = _together(to_balance, describer, stand_in, question.strength)
     if named and len(findings) > 1:
         is_whole = together and len(to_balance) == len(findings)
-        findings = [cast(Finding, together if is_whole else _together(findings, describer, stand_in))]
+        findings = [
+            cast(Finding, together if is_whole else _together(findings, describer, stand_in, question.strength))
+        ]
     elif together and not (named or together.helps):
         together = to_balance[0]
     has_own = any(each.cue.role is Role.OWN for each in measured.values())

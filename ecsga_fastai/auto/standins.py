@@ -24,6 +24,7 @@ from .peers import settled_scores
 from .reading import OWN, Reading, Target
 from .training import Recipe
 from ..batches.loaders import batch_size
+from ..callback.alignment import STRENGTH
 from ..callback.base import ReweightCallback
 from ..core.estimates import Z95, skill_of
 from ..core.head import DecayedHead, decayed_head, shortcut_shift
@@ -65,7 +66,7 @@ class StandIn(Protocol):
 
     kind: ClassVar[str]  # For the sentence that says whose the figures are
 
-    def held_out(self, target: Target, against: BiasScores | None = None) -> HeldOut:
+    def held_out(self, target: Target, against: BiasScores | None = None, strength: float = STRENGTH) -> HeldOut:
         "Predictions after plain training, or after training against some scores."
 
     def learns_first(self, target: Target) -> BiasScores | None:
@@ -84,17 +85,14 @@ class ProbeStandIn:
     "A linear layer on the model's own features."
 
     reading: Reading
-    strength: float = 1.0
     _plain: dict[Any, HeldOut] = field(default_factory=dict)
     kind: ClassVar[str] = "probe"
 
-    def held_out(self, target: Target, against: BiasScores | None = None) -> HeldOut:
+    def held_out(self, target: Target, against: BiasScores | None = None, strength: float = STRENGTH) -> HeldOut:
         rows, cohort, first = self.reading.rows(OWN)[0], target.cohort, self.reading.ranks.first
         if against is not None:
             flags = against.flags().numpy()
-            head = first(
-                decayed_head(rows, cohort, self.strength * shortcut_shift(against, flags, cohort.n_classes), flags)
-            )
+            head = first(decayed_head(rows, cohort, strength * shortcut_shift(against, flags, cohort.n_classes), flags))
             return HeldOut(_preds(head.held_out, cohort), head.answers)
         if target.items.label not in self._plain:
             logits = first(
@@ -125,10 +123,9 @@ class CopyStandIn:
     cohort: Cohort  # With several labels, that of all labels together: one copy serves them all
     n_epoch: int
     lr: Any
-    strength: float = 1.0
     kind: ClassVar[str] = "copy"
 
-    def _cross_fit(self, against: BiasScores | None) -> Predictions:
+    def _cross_fit(self, against: BiasScores | None, strength: float = STRENGTH) -> Predictions:
         task, flags = self.cloner.task, None if against is None else against.flags().numpy()
         n, enough = int(self.cohort.usable.sum()), 2 * MIN_STEPS * batch_size(task.train.dl) // self.n_epoch
         size = min(n, max(n // THINNING, enough, 0 if flags is None else (1 + THINNING) * int(flags.sum())))
@@ -141,7 +138,7 @@ class CopyStandIn:
             with kept_rng():
                 set_seed(self.cohort.seed + number)
                 with self.cloner.clone(title, *cbs, only=only) as clone:
-                    Recipe(against, self.strength).train(clone, n_epoch, self.cloner.rate(self.lr))
+                    Recipe(against, strength).train(clone, n_epoch, self.cloner.rate(self.lr))
                     rows = torch.from_numpy(np.flatnonzero(~part))
                     parts.append(clean_preds(clone, task.train, [bare_model(clone.model)], task.n_classes, rows=rows))
         # Each half has zeros for the items that the other has read.
@@ -159,8 +156,11 @@ class CopyStandIn:
             set_seed(self.cohort.seed)
             return settled_scores(self.cloner, self.cohort, self.n_epoch, self.lr)
 
-    def held_out(self, target: Target, against: BiasScores | None = None) -> HeldOut:
-        preds, items = self._plain if against is None else self._cross_fit(against), self.cloner.task.train.items
+    def held_out(self, target: Target, against: BiasScores | None = None, strength: float = STRENGTH) -> HeldOut:
+        preds, items = (
+            self._plain if against is None else self._cross_fit(against, strength),
+            self.cloner.task.train.items,
+        )
         preds = preds.of_label(items.label_number(str(target.items.label))) if items.several else preds
         return HeldOut.of(preds) if against is None else HeldOut(preds, preds.top.numpy())
 
@@ -191,7 +191,7 @@ class GivenStandIn:
     def on_new(self, both: JoinedReading) -> np.ndarray | None:
         return None if both.later.probs is None else balanced_answers(both.later.probs, self.reading.probs)
 
-    def held_out(self, target: Target, against: BiasScores | None = None) -> HeldOut:
+    def held_out(self, target: Target, against: BiasScores | None = None, strength: float = STRENGTH) -> HeldOut:
         if against is None:
             return HeldOut.of(self.preds_for(target))
         cohort, probs = target.cohort.on_test, cast(torch.Tensor, self.preds_for(target).probs)
@@ -212,14 +212,12 @@ class GivenStandIn:
         return None
 
 # %% ../../nbs/auto/standins.ipynb #88dd25ac
-def stand_in_for(
-    learn: Learner, task: Task, reading: Reading, n_epoch: int, lr: Any, strength: float, cache: bool
-) -> StandIn:
+def stand_in_for(learn: Learner, task: Task, reading: Reading, n_epoch: int, lr: Any, cache: bool) -> StandIn:
     "A probe, if the model has features of pictures or texts on which one learns something; otherwise copies."
     fits = reading.items.labels.numel() * reading.n_classes <= MAX_TABLE_CELLS
     if fits and reading.views and reading.rows(OWN)[0] is not None:
-        probe, labels = ProbeStandIn(reading, strength), reading.searchable_labels if reading.items.several else [None]
+        probe, labels = ProbeStandIn(reading), reading.searchable_labels if reading.items.several else [None]
         if any(skill_of(each.cohort, probe.held_out(each).called).z > Z95 for each in map(reading.target, labels)):
             return probe
     cloner = Cloner.of(learn, cache, not reading.items.several, task)
-    return CopyStandIn(cloner, reading.cohort, n_epoch, lr, strength)
+    return CopyStandIn(cloner, reading.cohort, n_epoch, lr)

@@ -91,14 +91,13 @@ class TrainedReading(LearnerReading):
 class TrainedStandIn(GivenStandIn):
     "The model itself. To try training against a cue, a new last layer is fitted beside it."
 
-    strength: float = STRENGTH
     kind: ClassVar[str] = "trained"
 
-    def held_out(self, target: Target, against: BiasScores | None = None) -> HeldOut:
+    def held_out(self, target: Target, against: BiasScores | None = None, strength: float = STRENGTH) -> HeldOut:
         if against is None or (rows := self.reading.rows(LAST)[0]) is None:
             return super().held_out(target, against)
         cohort, flags = target.cohort, against.flags().numpy()
-        head = decayed_head(rows, cohort, self.strength * shortcut_shift(against, flags, cohort.n_classes), flags)
+        head = decayed_head(rows, cohort, strength * shortcut_shift(against, flags, cohort.n_classes), flags)
         return HeldOut(Predictions.of(torch.from_numpy(head.held_out), target.items.labels), head.answers, head)
 
     def learns_first(self, target: Target) -> BiasScores | None:
@@ -206,7 +205,8 @@ def search_trained(
     if new is not None:
         source = new if isinstance(new, Source) else source_of(learn, new, "new", unseen.task.train)
         question = replace(question, new=TrainedReading(learn, replace(unseen.task, train=source), unseen.functions))
-    found = search(reading, lambda: TrainedStandIn(reading, strength), question, show=shows_progress(learn))
+    question = replace(question, strength=strength)
+    found = search(reading, lambda: TrainedStandIn(reading), question, show=shows_progress(learn))
     found = found.of_later_items(reading) if isinstance(reading, JoinedReading) else found
     return replace(
         found, contents=unseen.contents, of_validation=True, notes=(*_how_many_would_do(found), *found.notes)
