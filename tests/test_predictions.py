@@ -16,7 +16,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import cross_val_predict
 from sklearn.utils.class_weight import compute_sample_weight
 
-from ecsga_fastai import audit_predictions, debias, tensor_dls, write_report
+from ecsga_fastai import audit_predictions, repair, tensor_dls, write_report
 from ecsga_fastai.cli.main import main
 
 
@@ -83,7 +83,7 @@ def test_inputs_are_not_condemned_for_being_followed_and_texts_are_searched():
 
 
 def test_a_trained_learner_is_judged_on_its_validation_set_and_left_alone():
-    (x, y, train_flags), (valid_x, valid_y, flags) = shortcut_data(600, rho=0.98), shortcut_data(800, rho=0.8, seed=1)
+    (x, y, _), (valid_x, valid_y, flags) = shortcut_data(600, rho=0.98), shortcut_data(800, rho=0.8, seed=1)
     (learn := learner(x, y)).dls = tensor_dls((x, y), (valid_x, valid_y), bs=32)
     learn.fit(2, 1e-2)
     before, found = weights_of(learn.model), audit_predictions(learn, metadata={"site": (valid_y ^ flags).numpy()})
@@ -91,7 +91,7 @@ def test_a_trained_learner_is_judged_on_its_validation_set_and_left_alone():
     assert torch.equal(weights_of(learn.model), before) and write_report(learn.dls, found, "r.html").exists()
     command = found.action.split("`")[1]  # Weights of validation items would be of no use to a fit
     assert "sample_weight" not in Path("r.html").read_text()
-    names = {"debias": debias, "learn": learner(x, y), "training_metadata": {"site": (y ^ train_flags).numpy()}}
+    names = {"repair": repair, "learn": learn, "result": found}
     assert eval(command, names).shortcuts[0].view == "site"
     with pytest.raises(ValueError, match="no labelled validation set"):
         audit_predictions(learner(x, y, valid=False))

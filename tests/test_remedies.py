@@ -151,9 +151,9 @@ def test_unequal_classes_are_said_to_be_all_that_is_wrong_and_can_be_balanced():
     assert not result.debiased and recall[1] > recall[0] + 0.3
 
 
-def test_a_fully_corrected_model_hardly_reacts_to_the_shortcut():
+def test_a_corrected_model_hardly_reacts_to_the_shortcut():
     x, y, flags = shortcut_data(2000, rho=0.95)
-    Recipe(BiasScores(flags, predicted=x[:, 2:].argmax(1)), 1).train(learn := learner(x, y), 8, 3e-2)
+    Recipe(BiasScores(flags, predicted=x[:, 2:].argmax(1))).train(learn := learner(x, y), 8, 3e-2)
     change = learn.model(torch.tensor([[0.5, 0.5, 4, 0], [0.5, 0.5, 0, 4]])).softmax(1)[:, 1].diff()
     assert abs(change) < 0.35  # Plain training has 0.9
 

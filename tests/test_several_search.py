@@ -65,7 +65,9 @@ def found():
 def test_a_label_that_misleads_on_two_others_is_one_finding(found):
     first = found.shortcuts[0]
     assert (found.verdict, first.view, set(first.by_label)) == ("shortcut", "label:2", {"0", "1"})
-    assert not found.by_label["3"].shortcuts and "4" not in found.by_label and "have or lack '4'" in found.summary
+    assert (
+        found.by_label["3"].verdict != "shortcut" and "4" not in found.by_label and "have or lack '4'" in found.summary
+    )
     assert first.scores.flags().any(0).tolist() == [True, True, False, False, False]
 
 

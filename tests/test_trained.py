@@ -137,7 +137,7 @@ def test_several_labels_are_audited_and_not_repaired():
         repair(learn)
 
 
-@pytest.mark.parametrize(("n_valid", "advice"), [(20, "at least 60 items"), (70, r"About \d00 items would do")])
+@pytest.mark.parametrize(("n_valid", "advice"), [(20, "60 validation items"), (70, r"About \d00 items would do")])
 def test_a_small_validation_set_is_said_to_be_too_small(n_valid, advice):
     x, y, flags = framed(2000, rho=0.95)
     order = torch.cat(

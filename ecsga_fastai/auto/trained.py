@@ -111,7 +111,8 @@ UNTRAINED = 0.75  # Of the loss of guessing. A model with random weights can be 
 
 def _check_trained(learn: Learner, task: Task) -> None:
     "Weights may have been loaded, so a learner that has never been fitted is asked about some items."
-    if vars(learn).get("train_iter") or vars(learn).get("opt"):
+    is_exported = not len(learn.dls.train.dataset)  # It was exported for use, however weak it is
+    if is_exported or vars(learn).get("train_iter") or vars(learn).get("opt"):
         return
     labels = task.train.items.labels
     rows = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))[:128]
