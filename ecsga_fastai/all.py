@@ -9,6 +9,8 @@ from ecsga_fastai.callback.flags import attach_pseudo_labels
 from ecsga_fastai.callback.metrics import GroupMetric, pseudo_group_metrics
 from ecsga_fastai.callback.peers import PeerPickingCallback
 from ecsga_fastai.callback.precision import CPUBFloat16Callback
+from ecsga_fastai.callback.statistics import HoldBatchNormCallback
+from ecsga_fastai.callback.views import view_scores
 from ecsga_fastai.core.groups import average_precision, fairness, group_accuracy, group_table
 from ecsga_fastai.core.scores import BiasScores
 from ecsga_fastai.data.bar import bar_photos
@@ -59,6 +61,7 @@ __all__ = [
     "GradientAlignmentCallback",
     "GroupDROCallback",
     "GroupMetric",
+    "HoldBatchNormCallback",
     "JTTCallback",
     "LfFCallback",
     "PGICallback",
@@ -106,6 +109,7 @@ __all__ = [
     "resnet20",
     "tensor_dls",
     "true_flags",
+    "view_scores",
     "write_report",
     "xrm_scores",
 ]

@@ -27,7 +27,7 @@ from ..networks.copies import clone_learner, clone_model, split_frozen
 from ..networks.passes import Source, Task, device_of, ready_task, users_callbacks
 from ..networks.rows import as_array, read_rows
 from ..runs.progress import FitProgress, shows_progress
-from ..runs.state import evaluating, flushed_denormals, kept_rng
+from ..runs.state import bare_model, evaluating, flushed_denormals, kept_rng
 from ..tensors import TensorSet, loaders_of
 
 # %% ../../nbs/auto/clones.ipynb #454ff1d3
@@ -81,7 +81,7 @@ class Cloner:
         # The user's callbacks expect the real inputs, and a loss that takes further targets expects those.
         simple = not users_callbacks(learn, BATCH_EVENTS) and type(task.loss) is SampleLoss
         simple = simple and not any(isinstance(cb, MixHandler) for cb in learn.cbs)
-        parts = split_frozen(learn.model) if cache and simple else None
+        parts = split_frozen(bare_model(learn.model)) if cache and simple else None
         if parts is None or (train := _features(learn, task.train, parts[0])) is None:
             return cls(learn, task, show)
         valid = valid_source(learn, task) if with_valid else None

@@ -24,9 +24,10 @@ from .results import DebiasResult, Findings
 from .search import Question, search
 from .standins import stand_in_for
 from .trained import read_trained, search_trained
-from .training import PLAIN
+from .training import PLAIN, UNTOUCHED
 from ..callback.alignment import STRENGTH
 from ..callback.base import ReweightCallback
+from ..callback.statistics import pretrained_norms
 from ..core.checks import check_count, check_range
 from ..core.items import UNKNOWN
 from ..core.shell import show
@@ -57,7 +58,8 @@ def search_learner(
         task = ready_task(learn, several=True)
         if ours := [cb for cb in learn.cbs if isinstance(cb, ReweightCallback)]:
             raise ValueError(
-                f"`audit` and `debias` bring their own callbacks. Remove {ours[0]} with `learn.remove_cb`."
+                "`audit` and `debias` bring their own callbacks. "
+                f"Remove {type(ours[0]).__name__} with `learn.remove_cb`."
             )
         items = task.train.items
         functions = functions_in(parts_of(question.against, len(items)))
@@ -102,17 +104,23 @@ def train(
 ) -> DebiasResult:
     "Train `learn` as `chosen` says. Anything to be removed is gone from its inputs already."
     items = found.lead.scores.items
-    has_gaps = chosen.recipe is PLAIN and items is not None and bool((items.labels == UNKNOWN).any())
+    is_plain = chosen.recipe in (PLAIN, UNTOUCHED)
+    if chosen.recipe.scores is None and chosen.recipe.hold_stats and pretrained_norms(learn):
+        held = "Its pretrained batch-norm statistics were held."
+    else:
+        held = ""
+    has_gaps = is_plain and items is not None and bool((items.labels == UNKNOWN).any())
     with learn.added_cbs([ReweightCallback()] if has_gaps else []):  # It leaves unknown labels out of the loss
         changes = chosen.recipe.train(learn, n_epoch, lr, freeze_epochs)
-    if chosen.recipe is not PLAIN:
+    if not is_plain:
         advice = "A later fit undoes that unless you pass it `cbs=result.callbacks()`."
     elif chosen.removal:
         advice = "The mask is part of the model: `learn.export` keeps it, and `learn.save` does not."
     else:
         advice = how_to_settle(found, n_epoch).replace("call `", "make a new learner and call `")
-    recipe = None if chosen.recipe is PLAIN else chosen.recipe
-    return DebiasResult(found, f"{chosen.outcome} {changes}".strip(), advice, recipe, chosen.removal, chosen.against)
+    recipe = None if is_plain else chosen.recipe
+    outcome = " ".join(filter(None, [chosen.outcome, held, changes]))
+    return DebiasResult(found, outcome, advice, recipe, chosen.removal, chosen.against)
 
 # %% ../../nbs/auto/debias.ipynb #00a5be7e
 def audit(

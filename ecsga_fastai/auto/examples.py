@@ -19,7 +19,7 @@ import pandas as pd
 from PIL import Image, ImageOps
 
 from .reading import Reading, Target
-from ..core.scores import TAU, BiasScores
+from ..core.scores import PEERS, TAU, BiasScores
 from ..core.words import any_of
 from ..cues.values import spelt
 
@@ -54,7 +54,7 @@ def extremes(scores: BiasScores, members: np.ndarray, k: int, tau: float = TAU) 
     # Trained peers are so sure of most items that their scores all round to 0. Their odds still tell those apart.
     rows = np.flatnonzero(members)
     odds = scores.values[rows].double().logit()
-    if scores.peers is not None and scores.probs is not None and scores.items is not None:
+    if scores.source == PEERS and scores.probs is not None and scores.items is not None:
         probs, labels = scores.probs[rows].double(), scores.items.labels[rows, None]
         odds = (probs.scatter(1, labels, 0).sum(1) / probs.gather(1, labels)[:, 0]).log()
     rows = rows[odds.argsort(stable=True).numpy()]

@@ -23,7 +23,7 @@ from ..core.estimates import Estimate
 from ..core.evidence import Evidence
 from ..core.items import UNKNOWN, Items, match_items
 from ..core.probe import class_weights
-from ..core.scores import BiasScores, side_by_side
+from ..core.scores import PEERS, BiasScores, side_by_side
 from ..cues.cue import Removal
 from ..cues.naming import some
 from ..cues.values import TAIL
@@ -113,7 +113,7 @@ class Finding:
             for name, each in self.by_label.items():
                 weights[:, items.label_number(name)] = each.weights
             return weights * (labels != UNKNOWN)
-        if scores.probs is None or scores.peers is not None:  # Trained peers are too sure of themselves
+        if scores.probs is None or scores.source == PEERS:  # Trained peers are too sure of themselves
             odds = np.where(flags, 1, np.bincount(labels, flags).clip(1)[labels] / np.bincount(labels)[labels])
         else:
             odds = 1 / scores.probs.numpy()[np.arange(len(labels)), labels].clip(TAIL / scores.probs.shape[1])

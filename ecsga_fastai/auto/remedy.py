@@ -14,7 +14,7 @@ from .explain import removal_in_words
 from .findings import Finding
 from .results import Findings
 from .search import Question
-from .training import BALANCED, PLAIN, Recipe
+from .training import BALANCED, PLAIN, UNTOUCHED, Recipe
 from ..callback.alignment import STRENGTH
 from ..core.checks import check_range
 from ..cues.cue import Removal
@@ -70,7 +70,7 @@ def choose_remedy(
 ) -> Remedy:
     "What to take out of the inputs, and what to train against."
     if use in ("plain", "balanced"):
-        return Remedy("as you asked", PLAIN if use == "plain" else BALANCED)
+        return Remedy("as you asked", UNTOUCHED if use == "plain" else BALANCED)
     is_named = question.against is not None
     asked = is_named or use == "debiased"
     first = found.lead if found.ranked else [*found.cues, found.lead][0]

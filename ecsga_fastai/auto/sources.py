@@ -86,12 +86,13 @@ class Sources:
     def _values(self, name: str) -> pd.Series:
         return (self._metadata[name] if name in self._metadata else self._table[name]).reset_index(drop=True)
 
-    def _peers(self, rows: tuple[Matrix | None, Matrix | None], known: bool = False) -> BiasScores:
+    def _peers(self, rows: tuple[Matrix | None, Matrix | None], known: bool = False, on: str = "a cue") -> BiasScores:
         "The scores of linear peers on the rows of the training items, and of any validation items."
         if rows[0] is None or not self.can_search:
             raise ValueError(f"A view needs rows of features, and at most {MAX_TABLE_CELLS:,} items times classes.")
         (train, valid), target = self.reading.with_valid(rows), self.target
-        scores = self.reading.ranks.first(linear_scores(train, target.cohort, target.items, valid, known))
+        scores = linear_scores(train, target.cohort, target.items, valid, known, source=f"linear peers on {on}")
+        scores = self.reading.ranks.first(scores)
         if self.label is None:
             return scores
         return replace(scores, values=scores.values.where(torch.from_numpy(target.cohort.usable), 0.5))
@@ -127,7 +128,9 @@ class Sources:
         return Cue(self._key(name), title, role, guesses, clues=partial(clues, guesses), scores=lambda: scores)
 
     def _view(self, name: str) -> Cue:
-        return self._of_scores(name, self._peers(self.reading.rows(name, self.target.cohort.labels)))
+        return self._of_scores(
+            name, self._peers(self.reading.rows(name, self.target.cohort.labels), on=f"the {name} view")
+        )
 
     def _own_view(self) -> Cue:
         if (scores := self._own(self.target)) is None:

@@ -27,8 +27,9 @@ from ..batches.loaders import batch_size
 from ..callback.alignment import STRENGTH
 from ..callback.base import ReweightCallback
 from ..core.estimates import Z95, skill_of
-from ..core.head import DecayedHead, decayed_head, shortcut_shift
+from ..core.head import DecayedHead, head_against
 from ..core.peers import MAX_TABLE_CELLS, OWN_ROUNDS, linear_scores
+from ..core.prior import ShortcutPrior
 from ..core.probe import BASE_DECAY, MAX_SAMPLE, class_weights
 from ..core.scores import BiasScores, Predictions
 from ..core.splits import Cohort
@@ -91,8 +92,7 @@ class ProbeStandIn:
     def held_out(self, target: Target, against: BiasScores | None = None, strength: float = STRENGTH) -> HeldOut:
         rows, cohort, first = self.reading.rows(OWN)[0], target.cohort, self.reading.ranks.first
         if against is not None:
-            flags = against.flags().numpy()
-            head = first(decayed_head(rows, cohort, strength * shortcut_shift(against, flags, cohort.n_classes), flags))
+            head = first(head_against(rows, cohort, against, against.flags(), strength))
             return HeldOut(_preds(head.held_out, cohort), head.answers)
         if target.items.label not in self._plain:
             logits = first(
@@ -196,7 +196,7 @@ class GivenStandIn:
             return HeldOut.of(self.preds_for(target))
         cohort, probs = target.cohort.on_test, cast(torch.Tensor, self.preds_for(target).probs)
         logits = (probs / probs.mean(0).clamp(min=1e-9)).clamp(min=1e-6).log().numpy()
-        shift = shortcut_shift(against, against.flags().numpy(), cohort.n_classes)
+        shift = ShortcutPrior.of(against, against.flags(), cohort.n_classes).balanced()
         rows = np.flatnonzero(sampled := cohort.sample(MAX_SAMPLE))
         weights, labels = class_weights(cohort.labels, sampled)[rows], cohort.labels[rows]
 

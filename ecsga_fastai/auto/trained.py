@@ -30,7 +30,7 @@ from ..batches.losses import SampleLoss
 from ..callback.alignment import STRENGTH
 from ..callback.ensemble import valid_source
 from ..core.cache import Rows
-from ..core.head import decayed_head, shortcut_shift
+from ..core.head import head_against
 from ..core.items import Contents
 from ..core.peers import OWN_ROUNDS, linear_scores
 from ..core.scores import BiasScores, Predictions
@@ -96,8 +96,7 @@ class TrainedStandIn(GivenStandIn):
     def held_out(self, target: Target, against: BiasScores | None = None, strength: float = STRENGTH) -> HeldOut:
         if against is None or (rows := self.reading.rows(LAST)[0]) is None:
             return super().held_out(target, against)
-        cohort, flags = target.cohort, against.flags().numpy()
-        head = decayed_head(rows, cohort, strength * shortcut_shift(against, flags, cohort.n_classes), flags)
+        head = head_against(rows, target.cohort, against, against.flags(), strength)
         return HeldOut(Predictions.of(torch.from_numpy(head.held_out), target.items.labels), head.answers, head)
 
     def learns_first(self, target: Target) -> BiasScores | None:

@@ -18,7 +18,7 @@ from fastai.torch_core import set_seed
 
 from .cases import CASES, load_data
 from .methods import LABELS, METHODS
-from .results import Results, Run
+from .results import Results, Run, hardware
 from .trial import Trial
 from ..core.alignment import default_gamma
 from ..core.groups import average_precision
@@ -108,7 +108,11 @@ def _measure(trial: Trial) -> dict[str, Any]:
         found, end = (
             (_score(trial, run.scorer), time.perf_counter()) if run.scorer else _train(trial, cast(str, run.method))
         )
-    return found | trial.facts | {"seconds": round(end - start + trial.borrowed, 2), "note": trial.data.note}
+    return (
+        found
+        | trial.facts
+        | {"seconds": round(end - start + trial.borrowed, 2), "note": trial.data.note, "cpu": hardware()}
+    )
 
 
 def _is_there(data_dir: Path, where: str) -> bool:

@@ -6,7 +6,7 @@
 __all__ = ['LABELS', 'METHODS', 'Method']
 
 # %% ../../nbs/bench/methods.ipynb #e74bee65
-import warnings
+import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,14 +21,16 @@ from torch import nn
 from ..auto.clones import Cloner
 from ..auto.debias import audit, debias
 from ..auto.repair import repair
-from ..auto.scoring import bias_scores
+from ..auto.results import DebiasResult
+from ..auto.training import Recipe
 from ..batches.loaders import halve
 from .trial import Trial
 from ..callback.alignment import STRENGTH, GradientAlignmentCallback
 from ..callback.balanced import BalancedCallback
-from ..callback.base import ReweightCallback
+from ..callback.peers import PeerPickingCallback
+from ..callback.statistics import HoldBatchNormCallback
 from ..core.groups import group_accuracy, group_codes
-from ..core.scores import TAU
+from ..core.scores import TAU, BiasScores
 from ..core.splits import deal_folds
 from ..methods.biascon import BiasConCallback
 from ..methods.debian import DebiANCallback
@@ -60,7 +62,7 @@ def _brief(trial: Trial) -> Learner:
     return trial.once("brief", lambda: plain_copy(trial.learner(), 1))
 
 
-_AS_PUBLISHED = partial(GradientAlignmentCallback, correction=0, strength=1, hold_stats=False)
+_AS_PUBLISHED = partial(GradientAlignmentCallback, parts=[])
 
 
 def _flagged(kind: Callable[..., Any], true: bool = False) -> Callable[[Trial], Learner]:
@@ -112,17 +114,50 @@ def _dfr(trial: Trial) -> Learner:
     return learn
 
 
+def _aligned(trial: Trial, **options: Any) -> tuple[Learner, GradientAlignmentCallback]:
+    "The README's two lines."
+
+    def scored() -> BiasScores:
+        scout, peers = trial.learner(), PeerPickingCallback(score_valid=False)
+        (scout.fine_tune if trial.case.model.fine_tunes else scout.fit)(trial.run.scoring, cbs=peers)
+        return peers.scores
+
+    scores = trial.note_precision(trial.once(("peers", trial.run.scoring), scored))
+    align = GradientAlignmentCallback(scores, **{"strength": trial.run.strength} | options)
+    return trial.fit(align), align
+
+
+def _by_hand(trial: Trial) -> Learner:
+    "The two callbacks with their defaults. The strength and the parts that they chose are recorded."
+    learn, align = trial.once(("by hand", trial.run.epochs, trial.run.strength), partial(_aligned, trial))
+    done = align.summary()
+    trial.note_precision(align.scores)
+    trial.note({"chosen": done["strength"], "parts": done["parts"], "scores_from": done["scores_from"]})
+    return learn
+
+
+def _same_fit(trial: Trial) -> tuple[Learner, DebiasResult] | None:
+    "With the same scores `debias` makes the very fit of the two callbacks, so a costly one is not made twice."
+    if not (trial.case.model.fine_tunes and trial.has(key := ("by hand", trial.run.epochs, trial.run.strength))):
+        return None
+    result, (learn, align) = audit(trial.learner(), trial.run.epochs), trial.once(key, partial(_aligned, trial))
+    chosen = result.findings.to_balance
+    if chosen and align.summary()["strength"] and torch.equal(chosen.scores.values, align.scores.values):
+        return learn, replace(result, recipe=Recipe(chosen.scores))
+    return None
+
+
 def _debias(trial: Trial, told: bool = False) -> Learner:
-    train, n_epoch = trial.data.train, cast(int, trial.run.epochs)
+    train, n_epoch, start = trial.data.train, cast(int, trial.run.epochs), (time.perf_counter(), trial.borrowed)
     options: dict[str, Any] = {"fine_tune": trial.case.model.fine_tunes, "strength": _strength(trial)}
-    result = debias(learn := trial.learner(), n_epoch, against=train.bias if told else None, **options)
-    trial.note(
-        {
-            "verdict": result.verdict,
-            "debiased": result.debiased,
-            "first": [each.name for each in result.shortcuts[:1]],
-        }
-    )
+    if not told and (same := _same_fit(trial)):
+        learn, result = same
+        trial.note({"same_fit": True})
+    else:
+        trial.borrowed = start[1] - (time.perf_counter() - start[0])
+        result = debias(learn := trial.learner(), n_epoch, against=train.bias if told else None, **options)
+    first = [each.name for each in result.shortcuts[:1]]
+    trial.note({"verdict": result.verdict, "debiased": result.debiased, "first": first})
     trial.note_precision(result.scores)
     if train.wrong is not None and (listed := result.scores.suspect) is not None:
         hits = int((listed & train.wrong).sum())
@@ -132,18 +167,6 @@ def _debias(trial: Trial, told: bool = False) -> Learner:
 
 def _strength(trial: Trial) -> float:
     return STRENGTH if trial.run.strength is None else trial.run.strength
-
-
-def _by_hand(trial: Trial) -> Learner:
-    "The two callbacks with their defaults. Whether the second warns that there is no shortcut is recorded."
-    scores = trial.once(
-        ("peers", trial.run.scoring), lambda: bias_scores(trial.learner(), cast(int, trial.run.scoring))
-    )
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        learn = trial.fit(GradientAlignmentCallback(trial.note_precision(scores), strength=_strength(trial)))
-    trial.note({"warned": any("no shortcut" in str(each.message) for each in caught)})
-    return learn
 
 
 def _repair(trial: Trial) -> Learner:
@@ -194,12 +217,6 @@ def _xrm(trial: Trial) -> Learner:
     return learn
 
 
-class _HoldingStatistics(ReweightCallback):
-    "Plain training, in which a pretrained body keeps its batch-norm statistics."
-
-    hold_stats = True
-
-
 @dataclass(frozen=True)
 class Method:
     "A compared system."
@@ -215,7 +232,7 @@ LABELS = "bias labels"
 _SCORED, _FLAGGED = ("scoring", "eta"), ("scoring", "eta", "tau", "gamma")
 METHODS = {
     "vanilla": Method("Vanilla", Trial.plain),
-    "held": Method("Vanilla, statistics held", lambda trial: trial.fit(_HoldingStatistics())),
+    "held": Method("Vanilla, statistics held", lambda trial: trial.fit(HoldBatchNormCallback())),
     "repair": Method("Vanilla, then `repair`", _repair, settings=("strength",)),
     "balanced": Method("Class-balanced", lambda trial: trial.fit(BalancedCallback())),
     "focal": Method("Focal", lambda trial: trial.fit(FocalCallback())),

@@ -88,7 +88,7 @@ class _Prepared(BiasedData):
 
 def _user_data(split: Split) -> UserData:
     inputs, kind = pd.DataFrame({"x": split.x}), "image" if isinstance(split.x[0], Path) else "text"
-    return UserData(kind, inputs, pd.Series(split.y.numpy()).astype(str), inputs[[]])
+    return UserData(kind, inputs, pd.Series(split.y.numpy()).map("{:03}".format), inputs[[]])
 
 
 def prepared(data: BiasedData, arch: str | None = None) -> BiasedData:

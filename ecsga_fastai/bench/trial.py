@@ -72,6 +72,10 @@ class Trial:
                 self._made[key] = make(), time.perf_counter() - start
         return self._made[key][0]
 
+    def has(self, key: Hashable) -> bool:
+        "Has `once` made this already?"
+        return key in self._made
+
     def note(self, facts: dict[str, Any]) -> None:
         "Record `facts` beside the run's accuracy."
         self.facts |= facts

@@ -12,13 +12,12 @@ import torch
 from fastai.callback.core import CancelValidException
 from fastai.callback.mixup import MixHandler
 from fastai.learner import ValueMetric
-from fastcore.imports import noop
 from torch import Tensor
 
 from ..batches.identity import label_codes, needs_one_class
 from ..batches.loaders import batch_sizes, cut, draw, longest_first, serve, text_lengths
 from ..batches.losses import Batch, LabelsBatch, SampleLoss, output_of
-from .statistics import HeldStatistics, pretrained_norms
+from .statistics import HeldStatistics
 from ..core.items import UNKNOWN
 from ecsga_fastai.networks.passes import (
     BatchMismatchError,
@@ -28,7 +27,8 @@ from ecsga_fastai.networks.passes import (
     device_of,
     inspect_learner,
 )
-from ..runs.state import Ranks, TrainingOnlyCallback, bare_model, check_one_process
+from ..runs.progress import tell
+from ..runs.state import Ranks, TrainingOnlyCallback, check_one_process
 
 # %% ../../nbs/callback/base.ipynb #c6065b90
 class CloneRun(TrainingOnlyCallback):
@@ -65,8 +65,7 @@ class ReweightCallback(TrainingOnlyCallback):
     ranks = Ranks()
     _inspected = is_active = has_trained_epoch = False
     _mixer: MixHandler | None = None
-    _statistics = HeldStatistics([])
-    _held_of: Any = None
+    _statistics: HeldStatistics | None = None
 
     def prepare(self) -> None:
         "Called once a fit, before the first step, with `self.task` set."
@@ -89,6 +88,7 @@ class ReweightCallback(TrainingOnlyCallback):
 
     def before_fit(self) -> None:
         self._inspected = self.is_active = False
+        self._statistics = HeldStatistics.of(self.learn, self._statistics) if self.hold_stats else None
         if self.columns and hasattr(self.learn, "recorder"):
             # The Recorder makes its header from `metrics`. It sees ours just this once; the learner's are untouched.
             self.learn.recorder.__dict__["metrics"] = self.learn.metrics + [ValueMetric(float, c) for c in self.columns]
@@ -105,52 +105,45 @@ class ReweightCallback(TrainingOnlyCallback):
         if not self._inspected:
             self._inspect()
         self._plan_epoch()
-        self._statistics.hold()
+        if self._statistics:
+            self._statistics.hold()
         self.is_active = self.has_trained_epoch = True
 
     def _inspect(self) -> None:
         check_callbacks(self.learn)
+        name = type(self).__name__
         if others := [cb for cb in self.learn.cbs if isinstance(cb, ReweightCallback) and cb is not self]:
             raise ValueError(
-                f"{self} and {others[0]} both rewrite the loss. Score with one learner and train a fresh one, "
-                "or remove one callback with `learn.remove_cb`."
+                f"{name} and {type(others[0]).__name__} both rewrite the loss. Score with one learner and train a "
+                "fresh one, or remove one callback with `learn.remove_cb`."
             )
         clone = next((cb for cb in self.learn.cbs if isinstance(cb, CloneRun)), None)
         self.task, self.only = (clone.task, clone.only) if clone else (inspect_learner(self.learn, True), None)
         self.several = self.task.train.items.several
         if self.several and not (self.several_labels or type(self) is ReweightCallback):
-            raise needs_one_class(str(self))
+            raise needs_one_class(name)
         self._mixer = next((cb for cb in self.learn.cbs if isinstance(cb, MixHandler)), None)
         if self._mixer and not (self.blends or type(self).batch_loss is ReweightCallback.batch_loss):
             raise ValueError(
-                f"{self} cannot learn from blended samples. Remove {self._mixer}, such as MixUp or CutMix."
+                f"{name} cannot learn from blended samples. Remove {self._mixer}, such as MixUp or CutMix."
             )
         self.ranks = Ranks.of(self.learn)
         if self.one_process:
-            check_one_process(self.learn, str(self))
+            check_one_process(self.learn, name)
         self.device = device_of(self.learn.model)
         self.device_labels = self.task.train.items.labels.to(self.device)
         if self.several:
             self.counted = self.device_labels != UNKNOWN
         self.prepare()
-        self._find_statistics()
         self._inspected = True
 
     def tell(self, line: str) -> None:
         "Print `line`, unless the learner has been silenced, or is a copy or a process other than the first."
-        is_copy = any(isinstance(cb, CloneRun) for cb in self.learn.cbs)
-        if self.learn.logger is not noop and self.ranks.rank == 0 and not is_copy:
-            print(line)
+        tell(self.learn, line)
 
-    def _find_statistics(self) -> None:
-        "Once for each model: after a fit, one that started from nothing would pass for pretrained."
-        model = bare_model(self.learn.model)
-        if self.hold_stats and self._held_of is not model:
-            self._held_of, self._statistics = model, HeldStatistics(pretrained_norms(self.learn))
-            if self._statistics.layers:
-                self.tell(
-                    "Keeping the pretrained batch-norm statistics. The callback's `hold_stats=False` renews them."
-                )
+    @property
+    def _holds_statistics(self) -> bool:
+        return bool(self._statistics and self._statistics.names)
 
     def _plan_epoch(self) -> None:
         dl, (rank, size) = self.task.train.dl, (self.ranks.rank, self.ranks.size)
@@ -199,13 +192,16 @@ class ReweightCallback(TrainingOnlyCallback):
             raise BatchMismatchError()
         output, each = self._split(learn.pred)
         if self.several:
-            y = y.clamp(min=0)
-            loss = self.batch_loss(
-                LabelsBatch(idx, y, output, y.float(), each, self._read, counted=self.counted[idx], **blending)
-            )
+            y, counted = y.clamp(min=0), self.counted[idx]
+            batch: Batch = LabelsBatch(idx, y, output, y.float(), each, self._read, counted=counted, **blending)
         else:
-            loss = self.batch_loss(Batch(idx, y, output, target, each, self._read, **blending))
+            batch = Batch(idx, y, output, target, each, self._read, **blending)
+        loss = self.batch_loss(batch)
+        self._watch(batch, loss)
         learn.loss, learn.loss_grad = loss.detach().clone(), self.total_loss(loss)
+
+    def _watch(self, batch: Batch, loss: Tensor) -> None:
+        "Called with each batch and its loss, before the backward pass."
 
     def _split(self, pred: Any) -> tuple[Tensor, SampleLoss]:
         return output_of(pred, self.task.train.logits_at), self.task.loss.seeing(pred, self.learn.yb[1:])
@@ -224,7 +220,8 @@ class ReweightCallback(TrainingOnlyCallback):
         return loss
 
     def after_train(self) -> None:
-        self._statistics.release()
+        if self._statistics:
+            self._statistics.release()
         if not self.is_active:
             return
         self.is_active = False
@@ -237,7 +234,8 @@ class ReweightCallback(TrainingOnlyCallback):
 
     def after_cancel_fit(self) -> None:
         self.is_active = False
-        self._statistics.release()
+        if self._statistics:
+            self._statistics.release()
 
     def finish_epoch(self) -> None:
         "Called after each epoch's training, before validation."

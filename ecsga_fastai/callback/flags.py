@@ -18,11 +18,12 @@ from ..batches.identity import read_items
 from ..batches.loaders import batch_size, check_loader, cut, samples_all, stratify, text_lengths, top_up
 from ..batches.losses import Batch, LabelsBatch
 from .base import ReweightCallback
-from ..core.alignment import Trace, gradient_contributions
+from .gradients import GradientLog
+from ..core.alignment import gradient_contributions
 from ..core.checks import check_range
 from ..core.items import UNKNOWN, Items
 from ..core.scores import TAU, BiasScores, as_scores, side_by_side
-from ..runs.state import local_loader
+from ..runs.state import Ranks, local_loader
 
 # %% ../../nbs/callback/flags.ipynb #e1b0396b
 def _attach(dls: DataLoaders, scores: BiasScores, items: Items, tau: float) -> BiasScores:
@@ -63,14 +64,31 @@ class FlagsCallback(ReweightCallback):
     def __init__(self, scores: Any = None, tau: float = TAU) -> None:
         self.tau = check_range("tau", tau, 0, 1, "(]")
         self._given = None if scores is None else as_scores(scores)
-        self._trace = Trace(["aligned", "conflicting", "aligned_weighted", "conflicting_weighted"])
+        self._gradients = GradientLog()
 
     @property
     def contributions(self) -> pd.DataFrame:
-        "Each group's summed logit-gradient norm a batch, before and after weighting, over the steps so far."
-        return self._trace.to_df()
+        "Each group's summed logit-gradient norm a batch: under plain cross-entropy, and (`_weighted`) as trained."
+        return self._gradients.to_df()
+
+    def _watch(self, batch: Batch, loss: Tensor) -> None:
+        self._gradients.watch(batch, loss)
+
+    def after_backward(self) -> None:
+        self._gradients.read()
+
+    def after_train(self) -> None:
+        if self.is_active:
+            self._gradients.sum_up(self.device_flags, self.ranks)
+        super().after_train()
+
+    def after_cancel_fit(self) -> None:
+        if self.is_active:  # Other processes may have stopped at another step
+            self._gradients.sum_up(self.device_flags, Ranks())
+        super().after_cancel_fit()
 
     def prepare(self) -> None:
+        self._gradients.drop_unsummed()
         dls, (dl, items) = self.learn.dls, (self.task.train.dl, self.task.train.items)
         if self._given is None:
             self.scores, self.flags = _attached(dls, items)
@@ -129,7 +147,6 @@ class FlagsCallback(ReweightCallback):
             return self._by_label(flags, raw, ratio.where(self.mixed, 1), batch.counted)
         pair = torch.stack([ratio, self._one])
         pair /= self.ranks.mean(pair.index_select(0, flags))
-        self._trace.add(torch.cat([raw, raw * pair]))
         return pair.index_select(0, flags)
 
     def _by_label(self, flags: Tensor, raw: Tensor, ratio: Tensor, counted: Tensor) -> Tensor:
@@ -137,5 +154,4 @@ class FlagsCallback(ReweightCallback):
         sizes = self.ranks.sum(torch.zeros_like(raw).scatter_add_(0, flags, counted.to(raw.dtype)))
         pair = torch.stack([ratio, torch.ones_like(ratio)]) * (sizes > 0) * ((sizes[1] > 0) | ~self.mixed)
         pair /= ((pair * sizes).sum(0) / sizes.sum(0).clamp(min=1)).clamp(min=1e-30)
-        self._trace.add(torch.cat([raw, raw * pair]).sum(1))
         return pair.gather(0, flags) * counted

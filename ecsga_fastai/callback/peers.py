@@ -8,22 +8,25 @@ __all__ = ['MAX_IMBALANCE', 'class_maxima', 'picking_weights', 'PeerPickingCallb
 # %% ../../nbs/callback/peers.ipynb #dcc4151f
 import hashlib
 import os
-from typing import Any, cast
+from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 import torch
-from fastai.callback.core import CancelTrainException, CancelValidException
+from fastai.callback.core import CancelFitException, CancelTrainException, CancelValidException
 from fastai.callback.schedule import ParamScheduler
+from fastai.callback.tracker import TrackerCallback
 from fastai.callback.training import GradientAccumulation
 from torch import Tensor, nn
 
 from ..batches.losses import Batch, LabelsBatch
-from .base import CloneRun, ReweightCallback
+from .base import ReweightCallback
 from .ensemble import Ensemble
-from .views import ViewPeers, view_peers
+from .part import named_parts
+from .views import clearest_view
 from ..core.checks import check_count, check_range
-from ..core.scores import BiasScores
-from ..networks.copies import Twin
+from ..core.scores import PEERS, BiasScores
+from ..networks.copies import Twin, is_pretrained
 from ..runs.resume import Resumer, skip_phase
 from ..runs.state import bare_model
 
@@ -61,13 +64,14 @@ class PeerPickingCallback(ReweightCallback):
         self,
         eta: float = 0.5,  # A peer is confident above this share of its best probability in the sample's class
         *,
-        views: bool = True,  # On a pretrained model, peers look at the view that shows a shortcut; False is the paper's
-        hold_stats: bool = True,  # Keep a pretrained body's batch-norm statistics; False renews them, as fastai does
+        parts: Collection[str] | None = None,  # Which of the next three to add to the paper's method; None is all
+        views: bool | None = None,  # On a pretrained model, score on a view that shows a shortcut; False trains peers
+        hold_stats: bool | None = None,  # False renews a pretrained body's batch-norm statistics, as fastai does
+        balance: bool | None = None,  # Give each class the same say; False weighs items alike, as the paper does
         ascent: float = 1e-4,  # Weight of forgetting what only one peer is confident about; off in the first epoch
         peer: bool = True,  # False trains no twin
         picking: bool = True,  # False trains on all samples
         ensemble: bool = True,  # False keeps the latest scoring pass only
-        balance: bool = True,  # Give each class the same say; False weighs items alike, as the paper does
         score_every: int | None = None,  # Steps between scoring passes; None scores after each epoch
         twin: nn.Module | None = None,  # The second model, if the default re-initialised copy will not do
         share_body: bool = True,  # Run a frozen body once for both peers
@@ -78,9 +82,19 @@ class PeerPickingCallback(ReweightCallback):
     ) -> None:
         self.eta, self.ascent = check_range("eta", eta, 0, 1), check_range("ascent", ascent, 0, ends="[)")
         self.peer, self.picking, self.share_body, self._given_twin = peer, picking, share_body, twin
-        self.balance, self.hold_stats = balance, hold_stats
-        self._tries_views = views and peer and picking and twin is None and score_every is None
-        self._on_view: ViewPeers | None = None
+        options = {"views": views, "hold_stats": hold_stats, "balance": balance}
+        named = named_parts(parts, list(options), options)
+        self._named = [name for name, on in options.items() if on in (None, True)] if named is None else named
+        self.balance, self.hold_stats = "balance" in self._named, "hold_stats" in self._named
+        of_training = {"twin": twin is not None, "score_every": score_every, "peer": not peer, "picking": not picking}
+        self._asks_for_training = next((name for name, given in of_training.items() if given), "")
+        if self._asks_for_training and named and "views" in named:
+            raise ValueError(
+                f"`{self._asks_for_training}` is for peers that are trained. Leave 'views' out of `parts`."
+            )
+        self._on_view: tuple[str, BiasScores] | None = None
+        self._say: Tensor | None = None
+        self._why = ""  # Why the peers are what they are
         self.score_every = None if score_every is None else check_count("score_every", score_every)
         self.ensemble = Ensemble(ensemble, score_dl, score_valid, keep_probs)
         self.twin: Twin | None = None
@@ -91,29 +105,60 @@ class PeerPickingCallback(ReweightCallback):
 
     @property
     def scores(self) -> BiasScores:
-        "The average of all scoring passes so far."
-        return self.ensemble.scores()
+        "Those of the view, or else the average of all scoring passes so far."
+        return self._on_view[1] if self._on_view else self.ensemble.scores()
 
     @property
     def view(self) -> str:
         "What the peers look at: the name of a view, or `own` if they are the learner's model and its twin."
-        return self._on_view.name if self._on_view else "own"
+        return self._on_view[0] if self._on_view else "own"
+
+    @property
+    def parts(self) -> list[str]:
+        "The parts of the latest fit. Before any fit, those that may be used."
+        if self._model is None or self._on_view:
+            return ["views"] if self._on_view else list(self._named)
+        return ["hold_stats"] * self._holds_statistics + ["balance"] * (self._say is not None)
+
+    def summary(self) -> dict[str, Any]:
+        "What has been done, as a flat dictionary of numbers and texts that a tracker can log."
+        facts: dict[str, Any] = {"parts": ", ".join(self.parts) or "none", "eta": self.eta, "epochs": self.epochs_done}
+        if self._on_view or self.ensemble.running:
+            scores = self.scores
+            facts |= {"flagged": int(scores.flags().sum()), "items": len(scores), "scores_from": scores.source}
+            facts |= {"reason": self._why}
+        return facts
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in self.summary().items())})"
 
     def _start(self) -> None:
         "Choose the peers for a model that this callback has not trained yet."
         self.ensemble.clear()
         self.ensemble.attach(self.learn, self.task)
-        self._on_view = (
-            view_peers(self.learn, self.task, self.ensemble.sources, self.only) if self._tries_views else None
-        )
+        self._on_view, self._why = None, "No view of a pretrained model shows a shortcut"
+        if self._asks_for_training or "views" not in self._named:
+            self._why = f"`{self._asks_for_training or 'views'}` asks for peers that are trained"
+        elif found := clearest_view(self.learn, self.task, list(self.ensemble.sources.values()), self.only):
+            self._on_view, self._why = found, f"The {found[0]} view shows a shortcut, so this model need not be trained"
         self.twin = Twin(self.learn, self._given_twin, self.share_body) if self.peer and not self._on_view else None
         self._model, self.epochs_done, self.steps_done = bare_model(self.learn.model), 0, 0
+        if self._on_view:
+            n_flagged, n = int(self.scores.flags().sum()), len(self.scores)
+            self.tell(f"{self._why}. Linear peers on that view flag {n_flagged:,} of {n:,} items.")
+        elif is_pretrained(self.learn):
+            self.tell(f"{self._why}, so the scores come from {PEERS}: this model and its twin.")
 
     def prepare(self) -> None:
         if self._model is not bare_model(self.learn.model):
             self._start()
-        else:  # A second fit of one model carries on
+        elif not self._on_view:  # A second fit of one model carries on
             self.ensemble.attach(self.learn, self.task)
+        if self._on_view:
+            for cb in self.learn.cbs:
+                if isinstance(cb, TrackerCallback):  # There is no best epoch to load; fastai turns it on again
+                    cb.run = False
+            raise CancelFitException
         if self.twin:
             self.twin.follow(self.learn)
         if self._resumer:
@@ -133,8 +178,7 @@ class PeerPickingCallback(ReweightCallback):
         uneven = self.class_balance.amax(0) > MAX_IMBALANCE * self.class_balance.amin(0)
         self._say = self.class_balance.where(uneven, 1) if self.balance and uneven.any() else None
         self._replaying = bool(self._resumer and self._resumer.covers(self.epochs_done))
-        # Peers on a view do not need the model, and nobody will see a copy of it again.
-        if self._replaying or (self._on_view and any(isinstance(cb, CloneRun) for cb in self.learn.cbs)):
+        if self._replaying:
             skip_phase(self.learn, CancelTrainException)
 
     def before_batch(self) -> None:
@@ -179,20 +223,9 @@ class PeerPickingCallback(ReweightCallback):
             if self.score_every and self.steps_done % self.score_every == 0:
                 self._score()
 
-    def _train_on_view(self, peers: ViewPeers) -> None:
-        "One epoch of the linear peers. They keep the order of items that they started with, and the loaders may not."
-        picked = None
-        if self.ensemble.running:
-            p, y = self.scores.aligned_to(peers.items).peers, peers.items.labels
-            p = cast(Tensor, p).T
-            picked = (picking_weights(p, class_maxima(p, y, self.task.n_classes)[:, y], self.eta, 0)[0] > 0).numpy()
-        self.ensemble.add(self.ranks.first(peers.epoch(self.epochs_done, picked, self.ensemble.sources)))
-
     def _score(self) -> None:
         model = bare_model(self.learn.model)
-        if self._on_view:
-            self._train_on_view(self._on_view)
-        elif self.twin:
+        if self.twin:
             self.ensemble.add_pass([model, self.twin.model], self.twin.both)
         else:
             self.ensemble.add_pass([model])

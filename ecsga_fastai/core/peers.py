@@ -7,6 +7,7 @@ __all__ = ['MAX_TABLE_CELLS', 'DECAY', 'MEASURED_CLASSES', 'STEEPNESS', 'OWN_ROU
 
 # %% ../../nbs/core/peers.ipynb #6dc6049d
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -31,7 +32,7 @@ NEAR = 0.25  # The depth of a near miss: half of that at which an item is flagge
 # %% ../../nbs/core/peers.ipynb #2724109b
 def _forecast(logits: np.ndarray, labels: np.ndarray, flags: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     "From logits to the probability of each label. However sure the view is, the share of exceptions remains."
-    n_classes, weights = logits.shape[1], class_weights(labels, np.ones(len(labels)))
+    n_classes, weights = max(len(np.unique(labels)), 2), class_weights(labels, np.ones(len(labels)))
     floor, unit = max(float(weights @ flags), 1e-3) / (n_classes - 1), 1 / max(float(logits.std(1).mean()), 1e-6)
 
     def forecast(factor: float, logits: np.ndarray) -> np.ndarray:
@@ -57,15 +58,15 @@ def linear_scores(
     valid: tuple[Matrix, Items] | None = None,  # The validation items, which are scored but have no say
     known: bool = False,  # Are the rows an attribute that is beyond doubt? Then all that it speaks against is flagged
     rounds: int = 1,  # Of picking
-    start: np.ndarray | None = None,  # True for the items that were picked earlier; then there is no further round
+    source: str = "linear peers",
 ) -> BiasScores:
-    "The scores that linear peers give on `rows`."
+    "The scores that linear peers give on `rows`. The first peer picks the items from which the second learns."
     probe, labels = cohort.probe(rows), cohort.labels
     n_classes = max(len(cohort.classes), 2)
     decay = DECAY / (min(cohort.usable.sum(), MAX_SAMPLE) * n_classes**2 * min(n_classes, MEASURED_CLASSES))
-    picked = None if sparse.issparse(rows) else start  # Picking would hide how mixed a category is
-    logits = probe.fitted(rows, decay) if known else probe.held_out(decay, keep=picked)
-    for turn in range(0 if sparse.issparse(rows) or start is not None else rounds):
+    first = logits = probe.fitted(rows, decay) if known else probe.held_out(decay)
+    picked = None
+    for turn in range(0 if sparse.issparse(rows) else rounds):  # Picking would hide how mixed a category is
         picked = margins(logits, labels) > (turn > 0) * _usual_margins(logits)[logits.argmax(1)] / 2
         logits = probe.held_out(decay, keep=picked)
     guesses, sample, usual = logits.argmax(1), probe.sample, _usual_margins(logits)
@@ -90,6 +91,11 @@ def linear_scores(
             probs=probs,
             valid=valid,
             n_passes=1,
+            source="" if known else source,
         )
 
-    return scores(rows, logits, items, valid and scores(valid[0], probe.fitted(valid[0], decay, keep=picked), valid[1]))
+    found = scores(
+        rows, logits, items, valid and scores(valid[0], probe.fitted(valid[0], decay, keep=picked), valid[1])
+    )
+    both = torch.stack([torch.from_numpy(values(rows, first, labels)).float(), found.values], 1)
+    return found if known else replace(found, peers=1 - both)

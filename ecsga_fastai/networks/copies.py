@@ -23,7 +23,7 @@ from torch import Tensor, nn
 from .heads import head_of, is_norm
 from .masks import masks_of
 from .passes import cloned, detached, device_of
-from ..runs.state import Ranks, TrainingOnlyCallback, bare_model, kept_rng
+from ..runs.state import Ranks, TrainingOnlyCallback, bare_model, is_compiled, kept_rng
 
 # %% ../../nbs/networks/copies.ipynb #94b65001
 def clone_model(model: nn.Module) -> nn.Module:
@@ -162,8 +162,8 @@ def split_frozen(model: nn.Module, at: int | None = None) -> tuple[nn.Sequential
     body, head = nn.Sequential(*layers[:at]), nn.Sequential(*layers[at:])
     for mask in masks_of(model):
         body.register_forward_pre_hook(mask)
-    # A layer used twice would not tell us which of its calls marks the cut.
-    return (body, head) if _weights(body) and len(set(layers)) == len(layers) else None
+    # If the head's first layer were used twice, it would not tell us which of its calls marks the cut.
+    return (body, head) if _weights(body) and layers.count(layers[at]) == 1 else None
 
 # %% ../../nbs/networks/copies.ipynb #1d928932
 def _hypers(opt: Any) -> list[dict[str, Any]]:
@@ -223,7 +223,7 @@ class Twin:
             self.learner.create_opt()
         self._followed = (id(main.opt), trainable)
         self._stepper = _Stepper(self.learner, [cb for cb in main.cbs if isinstance(cb, GradientClip)])
-        parts = split_frozen(self.main_model) if self.share_body else None
+        parts = split_frozen(self.main_model) if self.share_body and not is_compiled(main.model) else None
         own = parts and split_frozen(self.model, len(parts[0]))
         self._parts = (*parts, own[1]) if parts and own else None
 

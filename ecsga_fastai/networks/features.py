@@ -47,11 +47,11 @@ def run_tapped(model: nn.Module, inputs: Any) -> tuple[Tensor, Tensor]:
 # %% ../../nbs/networks/features.ipynb #4ba1c5e2
 def checked_head(learn: Learner, source: Source) -> nn.Linear:
     "The head of the learner's model, if it is what gives the logits."
-    name, head = find_head(learn.model)
-    with kept_rng(), evaluating(learn.model):
+    name, head = find_head(model := bare_model(learn.model))
+    with kept_rng(), evaluating(model):
         _, inputs, _ = next(source.batches(learn, torch.arange(1)))
         tap = Tap(head)
-        output = output_of(learn.model(*inputs))
+        output = output_of(model(*inputs), source.logits_at)
         tap.remove()
         own = head(tap.features) if hasattr(tap, "features") else None
     if own is None or own.numel() != output.numel() or not torch.allclose(own.flatten(), output.flatten(), atol=1e-4):

@@ -22,11 +22,11 @@ from ..batches.losses import class_logits, output_of
 from ..networks.passes import split_batch
 from .drawing import figure, picture_grid
 from .samples import THUMBNAIL, as_picture
-from ..runs.state import evaluating, kept_rng
+from ..runs.state import bare_model, evaluating, kept_rng
 
 # %% ../../nbs/report/cams.ipynb #8cab265f
-def activation_maps(model: nn.Module, inputs: list[Any], labels: Tensor) -> Tensor:
-    "(items, height, width): where in the last feature map the evidence for each label lies, from 0 to 1."
+def activation_maps(model: nn.Module, inputs: list[Any]) -> Tensor:
+    "(items, height, width): where in the last feature map the evidence for the model's answer lies, from 0 to 1."
     maps: list[Tensor] = []
 
     def keep(layer: nn.Module, args: Any, out: Any) -> None:
@@ -39,7 +39,7 @@ def activation_maps(model: nn.Module, inputs: list[Any], labels: Tensor) -> Tens
             logits = class_logits(output_of(model(inputs[0].clone().requires_grad_(), *inputs[1:])))
             if not maps:
                 raise ValueError("Class activation maps need a convolutional model; this one has no feature map.")
-            [grad] = torch.autograd.grad(logits.gather(1, labels.view(-1, 1).long()).sum(), maps)
+            [grad] = torch.autograd.grad((logits.amax(1) - logits.mean(1)).sum(), maps)
     finally:
         for hook in hooks:
             hook.remove()
@@ -57,7 +57,7 @@ def plot_cams(
     idxs: Sequence[int] = range(6),  # Positions in the dataset
     ds_idx: int = 1,  # 0 for the training set, 1 for the validation set
 ) -> Figure:
-    "The pictures at `idxs`, and below them each learner's class activation map for the true label."
+    "The pictures at `idxs`, and below them each learner's class activation map for the class that it answers."
     rows: dict[str, list[Any]] = {}
     for name, learn in learners.items():
         dl, chosen = learn.dls[ds_idx], torch.as_tensor(idxs)
@@ -66,7 +66,7 @@ def plot_cams(
         with kept_rng():
             batches = [split_batch(learn, batch) for _, batch in clean_batches(dl, chosen)]
         rows["picture"] = [as_picture(x) for inputs, _ in batches for x in inputs[0]]
-        heats = torch.cat([activation_maps(learn.model, inputs, targets[0]) for inputs, targets in batches])
+        heats = torch.cat([activation_maps(bare_model(learn.model), inputs) for inputs, _ in batches])
         rows[name] = [_overlay(*pair) for pair in zip(rows["picture"], heats)]
     with figure(1.3 * len(idxs) + 1, 1.3 * len(rows)) as fig:
         picture_grid(fig, rows, len(idxs))

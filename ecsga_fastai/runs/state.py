@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['rng_state', 'set_rng_state', 'kept_rng', 'evaluating', 'flushed_denormals', 'is_distributed', 'local_loader',
-           'bare_model', 'Ranks', 'check_one_process', 'TrainingOnlyCallback']
+           'bare_model', 'is_compiled', 'Ranks', 'check_one_process', 'TrainingOnlyCallback']
 
 # %% ../../nbs/runs/state.ipynb #75c65f05
 import copy
@@ -96,8 +96,16 @@ def local_loader(dl: Any) -> Any:
 
 
 def bare_model(model: nn.Module) -> nn.Module:
-    "The model inside a `DataParallel` or a `DistributedDataParallel`, or `model` itself."
-    return model.module if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel) else model
+    "The model inside any wrappers of `DataParallel`, `DistributedDataParallel` or `torch.compile`."
+    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return bare_model(model.module)
+    compiled = dict(model.named_children()).get("_orig_mod")
+    return model if compiled is None else bare_model(compiled)
+
+
+def is_compiled(model: nn.Module) -> bool:
+    "Has `torch.compile` wrapped the model or a part of it? It then ignores hooks that are added later."
+    return any(hasattr(layer, "_orig_mod") or vars(layer).get("_compiled_call_impl") for layer in model.modules())
 
 # %% ../../nbs/runs/state.ipynb #f5edd8f0
 @dataclass(frozen=True)
