@@ -72,7 +72,7 @@ bench-natural: .venv/installed-dev .venv/installed-bench
 	$(BENCH) discovery remedies
 
 bench-tuned: .venv/installed
-	$(BENCH) tuned strength
+	$(BENCH) tuned strength ablations
 
 bench-real: .venv/installed
 	$(BENCH) real rivals
@@ -87,7 +87,7 @@ bench-speed: .venv/installed-bench
 	$(BENCH) speed scaling
 
 bench-safety: .venv/installed
-	$(BENCH) safety unseen
+	$(BENCH) sound safety unseen
 
 bench-accuracy: .venv/installed
 	$(BENCH) accuracy

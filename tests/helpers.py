@@ -238,6 +238,18 @@ def pretrained():
     return nn.Sequential(body, nn.Sequential(nn.BatchNorm1d(512), nn.Linear(512, 64), nn.ReLU(), nn.Linear(64, 2)))
 
 
+def tunable(x, y, *cbs, model=None):
+    "As `vision_learner` makes it: a frozen body and a head, in two parameter groups."
+    learn = learner(x, y, *cbs, model=model or pretrained(), loss=CrossEntropyLossFlat(), splitter=body_and_head)
+    learn.pretrained = True
+    learn.freeze()
+    return learn
+
+
+def body_and_head(model):
+    return [list(part.parameters()) for part in model]
+
+
 def cohort_of(labels, groups=None):
     groups = np.arange(len(labels)) if groups is None else groups
     return Cohort(labels, labels.max() + 1, np.ones(len(labels), bool), groups)

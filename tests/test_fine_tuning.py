@@ -7,24 +7,11 @@ import torch
 from fastai.callback.core import Callback
 from fastai.callback.fp16 import MixedPrecision
 from fastai.callback.mixup import CutMix, MixUp
-from fastai.losses import CrossEntropyLossFlat
 from fastai.torch_core import set_seed
-from helpers import framed, learner, pretrained, shortcut_data, weights_of
+from helpers import framed, learner, shortcut_data, tunable, weights_of
 from torch import nn
 
 from ecsga_fastai import BiasScores, GradientAlignmentCallback, PeerPickingCallback, debias, tensor_dls
-
-
-def tunable(x, y, *cbs, model=None):
-    "As `vision_learner` makes it: a frozen body and a head, in two parameter groups."
-    learn = learner(x, y, *cbs, model=model or pretrained(), loss=CrossEntropyLossFlat(), splitter=body_and_head)
-    learn.pretrained = True
-    learn.freeze()
-    return learn
-
-
-def body_and_head(model):
-    return [list(part.parameters()) for part in model]
 
 
 def true_scores(y, flags):

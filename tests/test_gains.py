@@ -34,11 +34,11 @@ def test_the_two_callbacks_gain_five_points_on_cut_adult(data_dir):
     assert aligned["last"] >= plain["last"] + 0.05
 
 
-@pytest.mark.parametrize(("case", "names"), [("pacs2", ["class 1"]), ("amazon", ["topic", "book", "product"])])
+@pytest.mark.parametrize(("case", "names"), [("pacs2", ["texture"]), ("amazon", ["topic", "book", "product"])])
 def test_a_real_shortcut_is_found_named_and_removed(data_dir, case, names):
     plain, ours = measured(data_dir, case, "vanilla", "debias")
     assert ours["verdict"] == "shortcut" and all(name in ours["first"][0] for name in names)
-    assert ours["last"] > plain["last"] + 0.05 and ours["worst"] > plain["worst"] + 0.15
+    assert ours["last"] > plain["last"] + 0.1 and ours["worst"] > plain["worst"] + 0.3
 
 
 def test_without_a_shortcut_the_text_model_is_plain_and_matches_logistic_regression(data_dir):

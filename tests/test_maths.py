@@ -141,7 +141,11 @@ def test_stage_two_equals_a_plain_loop(correction, strength):
     x, y, flags = shortcut_data(64, 3, rho=0.8)
     guess, model, spy = x[:, 3:].argmax(1), net(6, 3), Batches()
     align = GradientAlignmentCallback(
-        BiasScores(flags, predicted=guess), gamma=1.3, correction=correction, strength=strength
+        BiasScores(flags, predicted=guess),
+        gamma=1.3,
+        parts=["correction"] if correction else None,
+        correction=correction,
+        strength=strength,
     )
     learn = learner(x, y, align, spy, bs=16, model=copy.deepcopy(model), opt_func=SGD)
     learn.fit(2, 0.1)

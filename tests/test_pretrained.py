@@ -77,7 +77,7 @@ def test_fine_tuning_timm_on_bar(bar_dir):
     learn.fine_tune(1, cbs=peers)
     assert peers.scores.n_passes == 2 and len(peers.scores) == len(dls.train_ds)
     assert 0 < (next(peers.twin.model.parameters()) - stem).abs().max() < 1e-3
-    align = GradientAlignmentCallback(peers.scores, strength=1)
+    align = GradientAlignmentCallback(peers.scores, parts=["hold_stats"], strength=1)
     quiet(vision_learner(dls, "resnet18.a1_in1k", cbs=align)).fine_tune(1)
     assert torch.allclose(*torch.tensor(align.contributions.to_numpy()[:, 2:] * [1.3, 1]).T, rtol=1e-3)
 

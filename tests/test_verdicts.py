@@ -64,18 +64,17 @@ def patients(noise):
     return learner(x, y.repeat(4), model=nn.Sequential(nn.Linear(32, 64), nn.ReLU(), nn.Linear(64, 2)))
 
 
-@pytest.mark.parametrize("noise", [0, 0.2])
-def test_rows_of_one_patient_do_not_vouch_for_each_other(noise, monkeypatch):
-    assert audit(patients(noise), 10, 3e-3).verdict != "shortcut"
+@pytest.mark.parametrize(("noise", "groups"), [(0, None), (0.2, None), (0.6, torch.arange(300).repeat(4))])
+def test_rows_of_one_patient_do_not_vouch_for_each_other(noise, groups, monkeypatch):
+    assert audit(patients(noise), 10, 3e-3, groups=groups).verdict != "shortcut"
     if not noise:  # They would
         monkeypatch.setattr("ecsga_fastai.auto.reading.row_groups", lambda rows: torch.arange(len(rows)).numpy())
         assert audit(patients(noise), 10, 3e-3).verdict == "shortcut"
 
 
-def test_named_patients_with_wrong_labels_seldom_pass_for_a_shortcut():
-    "Eighteen patients are few, and now and then enough of them come out right by luck."
+def test_named_patients_with_wrong_labels_do_not_pass_for_a_shortcut():
     verdicts = [audit(patients(0.6), 10, 3e-3, groups=torch.arange(300).repeat(4)).verdict for _ in range(6)]
-    assert verdicts.count("none") >= 5
+    assert verdicts.count("none") >= 5 and "shortcut" not in verdicts
 
 
 @pytest.mark.parametrize("cause", ["noise", "no steps"])

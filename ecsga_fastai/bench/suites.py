@@ -17,8 +17,19 @@ from pathlib import Path
 import torch
 
 from . import speed
+from .ablations import render_ablations, run_ablations
 from .battery import render_battery, run_battery
-from .cases import CASES, CONTROLS, PLANTED, REAL, TUNED, TUNED_CONTROLS, UNPLANTED
+from ecsga_fastai.bench.cases import (
+    CASES,
+    CONTROLS,
+    PLANTED,
+    REAL,
+    SOUND_SEEN,
+    SOUND_UNSEEN,
+    TUNED,
+    TUNED_CONTROLS,
+    UNPLANTED,
+)
 from .discovery import render_discovery, run_discovery
 from .experiment import Plan, run_experiment
 from .labels import run_labels
@@ -35,7 +46,7 @@ _SEEDS, _SLOW = range(3), ["birds-learner"]
 _FEATURES = [name for name in _cases(REAL, CONTROLS) if name not in _SLOW]
 _UNSEEN = [name for name in CASES if name.startswith(("cancer", "clusters", "stamp", "two-cues"))]
 _ON_CUTS = ["against", "by-hand"]
-_SAFETY = ["vanilla", "ecs+ga", "debias"]
+_SAFETY = ["vanilla", "ecs+ga", "by-hand", "debias"]
 _TUNED_METHODS, _LARGE = ["vanilla", "held", "by-hand", "debias", "repair"], ["tuned-birds-biased-224"]
 SUITES = {
     "tuned": [
@@ -43,14 +54,9 @@ SUITES = {
         Plan([*_LARGE, *_cases(TUNED_CONTROLS)], _TUNED_METHODS),
     ],
     "strength": [
-        Plan(["pacs2", "amazon"], ["debias"], seeds=_SEEDS, sweeps={"strength": (0.25, 0.5, 0.75)}),
-        Plan(
-            [name for name in _FEATURES if name in _cases(REAL)],
-            ["by-hand", "debias"],
-            seeds=_SEEDS,
-            sweeps={"strength": (1.0,)},
-        ),
+        Plan(["pacs2", "amazon"], ["debias"], seeds=_SEEDS, sweeps={"strength": (0.25, 0.5, 0.75, 0.9)}),
     ],
+    "sound": [Plan(_cases(SOUND_SEEN, SOUND_UNSEEN), ["held", "by-hand", "debias"], seeds=_SEEDS)],
     "real": [
         Plan(_FEATURES, ["vanilla", "debias"], seeds=_SEEDS),
         Plan([name for name in _FEATURES if name in _cases(REAL)], _ON_CUTS, seeds=_SEEDS),
@@ -59,7 +65,10 @@ SUITES = {
     "rivals": [Plan(_FEATURES, ["balanced", "jtt", "xrm"], seeds=_SEEDS)],
     "safety": [Plan([name for name in _cases(PLANTED, UNPLANTED) if name not in _UNSEEN], _SAFETY, seeds=_SEEDS)],
     "unseen": [Plan(_UNSEEN, _SAFETY, seeds=_SEEDS)],
-    "accuracy": [Plan(["cmnist"], ["debias"], rhos=[0.95, 0.98, 0.99, 0.995], seeds=_SEEDS, epochs=10)],
+    "accuracy": [
+        Plan(["cmnist"], ["debias"], rhos=[0.95, 0.98, 0.99, 0.995], seeds=_SEEDS, epochs=10),
+        Plan(["multicolor"], ["vanilla", "by-hand", "debias"], seeds=_SEEDS),
+    ],
     "paper": [
         Plan(["cmnist"], ["vanilla", "ecs+ga"], ["ecs"], [0.98], _SEEDS, epochs=15),
         Plan(["cmnist"], ["ecs+ga"], rhos=[0.98], epochs=200, scoring=50),
@@ -92,6 +101,10 @@ def run_suite(name: str, data_dir: Path, folder: Path, show: bool = False) -> st
     if name == "labels":
         torch.set_num_threads(1)
         return run_labels(data_dir, Results(folder / "labels.jsonl", show))
+    if name == "ablations":
+        torch.set_num_threads(1)
+        run_ablations(data_dir, ablations := Results(folder / "ablations.jsonl", show))
+        return render_ablations(ablations)
     if name in NATURAL:
         torch.set_num_threads(1)
         NATURAL[name](data_dir, Results(folder / "natural.jsonl", show))
@@ -107,7 +120,7 @@ def run_suite(name: str, data_dir: Path, folder: Path, show: bool = False) -> st
 def main(argv: list[str] | None = None) -> int:
     "Run the suites named in `argv`."
     parser = argparse.ArgumentParser(description="Run benchmarks, resuming where they stopped.")
-    parser.add_argument("suites", nargs="+", choices=[*NATURAL, "labels", *SUITES, *speed.RACES])
+    parser.add_argument("suites", nargs="+", choices=[*NATURAL, "labels", "ablations", *SUITES, *speed.RACES])
     parser.add_argument(
         "--data", type=Path, default=os.environ.get("ECSGA_DATA") or "data", help="the public data sets"
     )

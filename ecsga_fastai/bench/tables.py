@@ -38,7 +38,9 @@ def _parts(runs: pd.DataFrame, keys: list[str], names: Any) -> list[tuple[dict[s
 def by_data(rows: list[dict[str, Any]]) -> list[tuple[dict[str, Any], pd.DataFrame]]:
     "The runs on each version of a data set."
     return _parts(
-        pd.DataFrame([dict.fromkeys([*SWEPT, "lr", "best", "worst", "ap"]) | row for row in rows]), _DATA, CASES
+        pd.DataFrame([dict.fromkeys([*SWEPT, "lr", "best", "worst", "ap", "cpu", "release"]) | row for row in rows]),
+        _DATA,
+        CASES,
     )
 
 
@@ -55,6 +57,14 @@ def _budget(data: dict[str, Any]) -> str:
     return ", ".join([setup.model.name, f"batches of {data['bs']}", *sizes, *filter(None, [data["note"]])])
 
 # %% ../../nbs/bench/tables.ipynb #e25bd4f8
+_EARLIER = {"7862f2c": "†", "15004af": "‡"}
+
+
+def _mark(runs: pd.DataFrame) -> str:
+    "A sign for runs that were made with an earlier release, and have not been made again."
+    return "".join(_EARLIER[release] for release in runs["release"].dropna().unique())
+
+
 def _method_row(data: dict[str, Any], settings: dict[str, Any], runs: pd.DataFrame) -> dict[str, Any]:
     method, swept = METHODS[settings["method"]], [f"{key} {settings[key]:g}" for key in SWEPT if settings[key]]
     row = {
@@ -62,7 +72,7 @@ def _method_row(data: dict[str, Any], settings: dict[str, Any], runs: pd.DataFra
         "Is told": method.needs,
         "Epochs": " + ".join(f"{settings[key]:.0f}" for key in ("scoring", "epochs") if settings[key]),
         "Seeds": len(runs),
-        "Last epoch": spread(runs["last"]),
+        "Last epoch": spread(runs["last"]) + _mark(runs),
         "Best epoch*": spread(runs["best"].astype(float)),
         "Paper, best epoch*": "" if swept else paper_accuracy(data["dataset"], data["rho"], settings["method"]),
         "Seconds": f"{runs['seconds'].mean():.0f}",
@@ -87,16 +97,23 @@ def _scorer_row(data: dict[str, Any], settings: dict[str, Any], runs: pd.DataFra
 
 
 def _about_debias(runs: pd.DataFrame) -> dict[str, str]:
-    ours, plain = (runs[runs["method"] == name] for name in ("debias", "vanilla"))
+    default = runs[runs["strength"].isna()]
+    ours, plain = (default[default["method"] == name] for name in ("debias", "vanilla"))
     if ours.empty:
         return {}
     row = {"Verdicts": ", ".join(f"{n} {verdict}" for verdict, n in ours["verdict"].value_counts().items())}
-    if len(plain):
+    machines = pd.concat([ours, plain])["cpu"]
+    if len(plain) and machines.notna().all() and machines.nunique() == 1:
         row["Cost in plain fits"] = f"{ours['seconds'].mean() / plain['seconds'].mean():.1f}"
     if "recall" in ours and ours["recall"].notna().all():
         shares = f"{ours['precision'].mean():.2f} / {ours['recall'].mean():.2f}"
         row["Wrong labels: precision / recall"] = shares if ours["recall"].any() else "none found"
     return row
+
+
+def _about_callbacks(runs: pd.DataFrame) -> dict[str, str]:
+    chosen = runs.loc[runs["strength"].isna(), "chosen"].dropna() if "chosen" in runs else []
+    return {"The callbacks' strength": ", ".join(f"{each:g}" for each in chosen)} if len(chosen) else {}
 
 
 def _usual(runs: pd.DataFrame) -> str:
@@ -115,11 +132,15 @@ def _overview(name: str, parts: list[tuple[dict[str, Any], pd.DataFrame]]) -> li
                 )
                 few = f" ({len(part)} of {row['Seeds']} seeds)" if len(part) < runs["seed"].nunique() else ""
                 titles[title] = list(METHODS).index(each["method"])
-                row[title] = f"{100 * part['last'].mean():.1f} / {100 * part['worst'].mean():.1f}{_usual(part)}{few}"
-            table.append(row | _about_debias(runs))
+                row[title] = (
+                    f"{100 * part['last'].mean():.1f} / {100 * part['worst'].mean():.1f}{_usual(part)}{_mark(part)}{few}"
+                )
+            table.append(row | _about_callbacks(runs) | _about_debias(runs))
+    has_groups = any(CASES[data["dataset"]].has_bias for data, _ in parts)
     columns = ["Case", "Epochs", "Seeds", *sorted(titles, key=titles.__getitem__)]
     about = "In per cent, at the last epoch: the mean over (class, attribute) groups / the worst group."
     about += " In brackets is ordinary accuracy, with the groups as common as in training; its fall is the price."
+    about = about if has_groups else "In per cent, at the last epoch: accuracy / that of the worst class."
     return [f"### {name}", about, markdown([dict.fromkeys(columns, "") | row for row in table])] if table else []
 
 
@@ -150,5 +171,7 @@ def render(rows: list[dict[str, Any]]) -> str:
             blocks.append(
                 markdown([_scorer_row(data, *each) for each in _parts(scorers, ["scorer", "scoring"], SCORERS)])
             )
+    marked = [(sign, release) for release, sign in _EARLIER.items() if any(sign in block for block in blocks)]
+    blocks += [f"{sign} Run with release {release}, whose defaults differ." for sign, release in marked]
     starred = any("epoch*" in block for block in blocks)
     return "\n\n".join(blocks + ["\\* Chosen on the test set, so not a figure that a user could count on."] * starred)

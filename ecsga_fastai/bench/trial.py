@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
 import pandas as pd
+import torch
 from fastai.callback.core import Callback
 from fastai.data.load import DataLoader
 from fastai.learner import Learner
@@ -105,9 +106,11 @@ class Trial:
         preds = learn.get_preds(dl=learn.dls.loaders[-1], act=lambda logits: logits)[0]
         train, test = self.data.train, self.data.test
         figures = judge(preds.argmax(1), test.y, test.bias)
-        if self.case.table and self.case.has_bias and test.bias.ndim == 1:
-            right = pd.Series((preds.argmax(1) == test.y).numpy()).groupby([test.y.numpy(), test.bias.numpy()]).mean()
-            figures["usual"] = float(right.reindex(zip(train.y.tolist(), train.bias.tolist())).mean())
+        if self.case.has_bias:
+            trained, tested = (torch.column_stack([part.y, part.bias]).T.tolist() for part in (train, test))
+            right = pd.Series((preds.argmax(1) == test.y).numpy(), pd.MultiIndex.from_arrays(tested))
+            by_group = right.groupby(level=list(range(len(tested)))).mean()
+            figures["usual"] = float(by_group.reindex(pd.MultiIndex.from_arrays(trained)).mean())
         return figures
 
     def note_precision(self, scores: BiasScores) -> BiasScores:

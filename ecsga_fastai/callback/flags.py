@@ -74,6 +74,9 @@ class FlagsCallback(ReweightCallback):
     def _watch(self, batch: Batch, loss: Tensor) -> None:
         self._gradients.watch(batch, loss)
 
+    def total_loss(self, loss: Tensor) -> Tensor:
+        return loss.clone()  # Gradient accumulation scales it in place, and the log needs to see by how much
+
     def after_backward(self) -> None:
         self._gradients.read()
 

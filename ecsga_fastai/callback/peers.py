@@ -9,7 +9,7 @@ __all__ = ['MAX_IMBALANCE', 'class_maxima', 'picking_weights', 'PeerPickingCallb
 import hashlib
 import os
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
@@ -154,14 +154,9 @@ class PeerPickingCallback(ReweightCallback):
             self._start()
         elif not self._on_view:  # A second fit of one model carries on
             self.ensemble.attach(self.learn, self.task)
-        if self._on_view:
-            for cb in self.learn.cbs:
-                if isinstance(cb, TrackerCallback):  # There is no best epoch to load; fastai turns it on again
-                    cb.run = False
-            raise CancelFitException
         if self.twin:
             self.twin.follow(self.learn)
-        if self._resumer:
+        if self._resumer and not self._on_view:
             self._resumer.open(self._describe_run(), self.epochs_done)
 
     def before_fit(self) -> None:
@@ -177,11 +172,20 @@ class PeerPickingCallback(ReweightCallback):
         self._counts = torch.zeros(2, device=self.device)
         uneven = self.class_balance.amax(0) > MAX_IMBALANCE * self.class_balance.amin(0)
         self._say = self.class_balance.where(uneven, 1) if self.balance and uneven.any() else None
-        self._replaying = bool(self._resumer and self._resumer.covers(self.epochs_done))
+        self._replaying = bool(self._resumer and not self._on_view and self._resumer.covers(self.epochs_done))
         if self._replaying:
             skip_phase(self.learn, CancelTrainException)
 
+    def _end_fit(self) -> NoReturn:
+        "Callbacks such as `MixUp` cannot be cancelled before the first batch, so this waits for it."
+        for cb in self.learn.cbs:
+            if isinstance(cb, TrackerCallback):  # There is no best epoch to load; fastai turns it on again
+                cb.run = False
+        raise CancelFitException
+
     def before_batch(self) -> None:
+        if self.is_active and self._on_view:
+            self._end_fit()
         super().before_batch()
         if self.is_active and self.twin:
             if self.learn.iter == 0:

@@ -13,6 +13,7 @@ from collections.abc import Collection
 from difflib import get_close_matches
 from importlib.util import find_spec
 
+from ..bench.ablations import render_ablations
 from ..bench.cases import CASES
 from ..bench.experiment import Plan, run_experiment
 from ..bench.methods import LABELS, METHODS
@@ -88,7 +89,9 @@ def run(args: argparse.Namespace) -> str:
         run_experiment(runs, args.data.expanduser(), results)
     if not (rows := results.rows()):
         raise ValueError(f"{results.path} has no finished runs. Name another --out, or something to run.")
-    tables = "\n\n".join(filter(None, [natural_tables(out), render(rows)]))
+    tables = "\n\n".join(
+        filter(None, [natural_tables(out), render_ablations(Results(out / "ablations.jsonl")), render(rows)])
+    )
     if not args.show:
         print("Wrote", write_atomically(out / "tables.md", (tables + "\n").encode()))
         if figure := plot_sweeps(rows):

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .alignment import MAX_MIDDLING
 from .estimates import Z95, Accuracy, Estimate
 from .evidence import learnt_beyond_chance
 from .pattern import RULE, Pattern
@@ -58,11 +59,9 @@ def _judged(before: tuple[float, float], after: tuple[float, float], learnt: Est
         sum(after) - sum(before) >= min(NET_GAIN, (2 - sum(before)) / 3),
     )
     if not surely_learnt >= LEARNT:
-        return Support(
-            False, f"The flagged items break a rule, but may be wrong labels or too hard to learn: {figures}"
-        )
+        return Support(False, f"what is learnt from some flagged items does not carry over to others: {figures}")
     if not (pays or (are_inputs and surely_learnt >= MOSTLY)):
-        return Support(False, f"Training against these scores gains too little to show a shortcut: {figures}")
+        return Support(False, f"training against them gains too little for what it costs: {figures}")
     return Support(True, f"Trained against these scores, {figures}")
 
 
@@ -103,6 +102,11 @@ def support_for(
     sample = replace(
         cohort, labels=cohort.labels[chosen], usable=cohort.usable[chosen], groups=copy_groups(narrowed(rows))
     )
-    return _probe_trial(
+    support = _probe_trial(
         rows, sample, shift, cast(Tensor, scores.predicted).numpy()[chosen], flags.numpy()[chosen], are_inputs
     )
+    if support.holds:
+        return support
+    if pattern.n_unsure <= MAX_MIDDLING * pattern.n_flagged:  # They may be true exceptions, or wrong labels
+        return Support(False, f"The flagged items break a clear rule, but {support.reason}")
+    return Support(False, f"These scores show no shortcut, as {support.reason}")
