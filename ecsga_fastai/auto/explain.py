@@ -38,8 +38,10 @@ WHOSE = {
     "copy": "These figures come from copies of the model, each trained on half of the items and tested on the rest.",
     "probe": "These figures come from a quick stand-in for the model (its last layer alone), trained on some of "
     "the items and tested on the others.",
-    "given": "These figures are those of your own model, from the predictions that you gave.",
-    "trained": "These figures are those of your own model, on items that it was not trained on.",
+    "given": "These figures are those of your own model, from the predictions that you gave, with its answers "
+    "adjusted so that rare classes count equally.",
+    "trained": "These figures are those of your own model, on items that it was not trained on, with its answers "
+    "adjusted so that rare classes count equally.",
 }
 _ASK = "Is that what you want the model to go by?"
 _REASONS = {
@@ -188,5 +190,5 @@ def explain(title: str, row: Evidence, model: Estimate, stand_in: str, also: Seq
         lines.append(f"On the new items it predicts the class of {row.new.alone}.")
     if also:
         lines.append(f"Much the same items are picked out by {listed(also[:3])}.")
-    averaged = "Accuracy is averaged over the classes, with the answers adjusted so that rare ones count equally."
-    return [*lines, f"{WHOSE[stand_in]} {averaged}"]
+    adjusted = "" if "adjusted" in WHOSE[stand_in] else ", with the answers adjusted so that rare ones count equally"
+    return [*lines, f"{WHOSE[stand_in]} Accuracy is averaged over the classes{adjusted}."]

@@ -6,14 +6,18 @@
 __all__ = ['GivenLabels', 'source_of']
 
 # %% ../../nbs/auto/others.ipynb #a72fd0d4
+import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from mimetypes import guess_type
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import torch
 from fastai.data.load import DataLoader
 from fastai.learner import Learner
+from fastai.torch_core import TensorImage
 from torch import Tensor
 
 from ..batches.identity import read_items
@@ -31,7 +35,9 @@ class GivenLabels(Source):
 
     def batches(self, learn: Learner, rows: Tensor | None = None) -> Iterator[tuple[Tensor, list[Any], Tensor]]:
         for idx, batch in clean_batches(self.dl, rows, valid_loader(learn.dls)):
-            inputs = split_batch(learn, [*batch, self.items.labels[idx]])[0]
+            inputs = split_batch(
+                learn, [*(batch if isinstance(batch, tuple | list) else [batch]), self.items.labels[idx]]
+            )[0]
             inputs, (target, *_) = self.adapters.batch(inputs, [self.items.labels[idx].to(inputs[0].device)])
             yield idx, list(inputs), target
 
@@ -39,7 +45,7 @@ class GivenLabels(Source):
 def _has_labels(learn: Learner, items: Any) -> bool:
     "A table has them if it has the label's column. Other items have them if the learner can read that of any."
     if hasattr(learn.dls, "cont_names"):
-        return all(name in items for name in learn.dls.y_names)
+        return all(name in items and items[name].notna().any() for name in learn.dls.y_names)
     labels = learn.dls.valid_ds.tls[-1]
     for item in (row for _, row in items.iterrows()) if isinstance(items, pd.DataFrame) else items:
         try:
@@ -57,10 +63,27 @@ def _check_table(learn: Learner, table: Any, argument: str) -> None:
     if missing := [name for name in learn.dls.x_names if name not in table and name not in made]:
         raise ValueError(f"`{argument}` lacks the model's input column {missing[0]!r}. Give it the same columns.")
     label, *more = learn.dls.y_names
-    if label in table and not more:
+    filled = {name.removesuffix("_na") for name in learn.dls.x_names if name in made}
+    if gaps := [name for name in learn.dls.cont_names if name not in filled and table[name].isna().any()]:
+        raise ValueError(
+            f"`{argument}` has gaps in the column {gaps[0]!r}, which had none in training, so the model cannot read "
+            "them. Fill them in, or leave those rows out."
+        )
+    if label in table and table[label].notna().any() and not more:
         classes = list(learn.dls.vocab)
         if others := [each for each in table[label].unique().tolist() if each not in classes]:
             raise ValueError(f"`{argument}` has the class {others[0]!r}, which the model lacks. Leave those rows out.")
+
+
+def _as_served(part: Any) -> Any:
+    "fastai's transforms go by a tensor's class. Pictures in bytes still need them, and floats have been through them."
+    if not isinstance(part, TensorImage):
+        return part
+    return part.as_subclass(Tensor) if part.is_floating_point() else part.float()
+
+
+def _names_a_picture(item: Any) -> bool:
+    return isinstance(item, str) and str(guess_type(item[-255:])[0]).startswith("image/") and os.path.isfile(item)
 
 
 def _loader_for(learn: Learner, given: Any, argument: str) -> tuple[Any, bool]:
@@ -69,7 +92,7 @@ def _loader_for(learn: Learner, given: Any, argument: str) -> tuple[Any, bool]:
         batch = next(iter(given))
         return given, isinstance(batch, tuple | list) and len(batch) > getattr(learn.dls, "n_inp", 1)
     if isinstance(given, Tensor) or (isinstance(given, tuple) and all(hasattr(each, "shape") for each in given)):
-        parts = [given] if isinstance(given, Tensor) else list(given)
+        parts = list(map(_as_served, [given] if isinstance(given, Tensor) else given))
         labelled = len(parts) > getattr(learn.dls, "n_inp", 1)
         parts += [] if labelled else [torch.zeros(len(parts[0]), dtype=torch.int64)]
         return tensor_dls(parts, parts, 64).valid, labelled
@@ -77,8 +100,12 @@ def _loader_for(learn: Learner, given: Any, argument: str) -> tuple[Any, bool]:
         raise TypeError(f"`{argument}` takes a table, a list of items, tensors or a loader, not {given!r}.")
     if hasattr(learn.dls, "cont_names"):
         _check_table(learn, given, argument)
+        # fastai would take a categorical column's own codes, which need not be those of the training table.
+        given = given.astype(dict.fromkeys(given.select_dtypes("category"), object)).infer_objects()
     elif not hasattr(learn.dls.valid_ds, "tls"):
         raise TypeError(f"This learner's loaders cannot read items. Pass `{argument}` tensors `(x, y)` or a loader.")
+    elif not isinstance(given, pd.DataFrame) and all(map(_names_a_picture, given)):
+        given = list(map(Path, given))  # fastai takes a string for an input that has no label
     labelled = _has_labels(learn, given)
     return learn.dls.test_dl(given, with_labels=labelled), labelled
 

@@ -36,6 +36,11 @@ class RepairResult(DebiasResult):
         "Does the learner hold the repaired model?"
         return bool(self._before)
 
+    @property
+    def action(self) -> str:
+        "Which model the learner holds, why, and what to do next."
+        return "The repair was undone: the model is as it was." if self.against and not self._before else super().action
+
     @torch.no_grad()
     def undo(self) -> None:
         "Put the model's old last layer back."
@@ -79,8 +84,8 @@ def repair(
         layer = cast(TrainedReading, reading.later if isinstance(reading, JoinedReading) else reading).layer
         if layer is None:
             raise ValueError(
-                "`repair` needs one class an item, and a model whose logits come from a linear layer. Use `debias` on "
-                "a new learner."
+                "`repair` needs one class an item, and a model whose logits come from a linear layer with plain "
+                "weights. Use `debias` on a new learner."
             )
         found = search_trained(learn, reading, question, strength)
     chosen = found.to_balance

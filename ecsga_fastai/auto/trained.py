@@ -36,8 +36,9 @@ from ..core.peers import OWN_ROUNDS, linear_scores
 from ..core.scores import BiasScores, Predictions
 from ..core.splits import ENOUGH
 from ..cues.values import TAIL
+from ..networks.copies import has_stepped
 from ..networks.lastlayer import LastLayer
-from ..networks.passes import Source, Task, clean_preds, ready_task
+from ..networks.passes import Adapters, Source, Task, clean_preds, ready_task
 from ..networks.rows import as_array
 from ..runs.progress import shows_progress
 from ..runs.state import bare_model, evaluating, kept_rng
@@ -111,7 +112,7 @@ UNTRAINED = 0.75  # Of the loss of guessing. A model with random weights can be 
 def _check_trained(learn: Learner, task: Task) -> None:
     "Weights may have been loaded, so a learner that has never been fitted is asked about some items."
     is_exported = not len(learn.dls.train.dataset)  # It was exported for use, however weak it is
-    if is_exported or vars(learn).get("train_iter") or vars(learn).get("opt"):
+    if is_exported or vars(learn).get("train_iter") or has_stepped(vars(learn).get("opt")):
         return
     labels = task.train.items.labels
     rows = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))[:128]
@@ -126,6 +127,8 @@ def _check_trained(learn: Learner, task: Task) -> None:
 def task_for(learn: Learner, source: Source) -> Task:
     "The task of a learner that has no items of its own, such as one from `load_learner`."
     with kept_rng(), evaluating(model := bare_model(learn.model)):
+        _, inputs, target = next(source.batches(learn, torch.arange(min(2, len(source.items)))))
+        source = replace(source, adapters=Adapters.of(learn, inputs, [target], model))
         _, inputs, target = next(source.batches(learn, torch.arange(1)))
         n_classes = source.logits(model(*inputs), inputs, target).shape[1]
     return Task(source, SampleLoss(learn.loss_func), n_classes)

@@ -132,9 +132,8 @@ def _overview(name: str, parts: list[tuple[dict[str, Any], pd.DataFrame]]) -> li
                 )
                 few = f" ({len(part)} of {row['Seeds']} seeds)" if len(part) < runs["seed"].nunique() else ""
                 titles[title] = list(METHODS).index(each["method"])
-                row[title] = (
-                    f"{100 * part['last'].mean():.1f} / {100 * part['worst'].mean():.1f}{_usual(part)}{_mark(part)}{few}"
-                )
+                figures = f"{100 * part['last'].mean():.1f} / {100 * part['worst'].mean():.1f}"
+                row[title] = figures + _usual(part) + _mark(part) + few
             table.append(row | _about_callbacks(runs) | _about_debias(runs))
     has_groups = any(CASES[data["dataset"]].has_bias for data, _ in parts)
     columns = ["Case", "Epochs", "Seeds", *sorted(titles, key=titles.__getitem__)]

@@ -27,7 +27,7 @@ class RefittedHead(Part):
         try:
             LastLayer.of(fit.learn, fit.task.train)
         except ValueError:
-            return "a model whose logits come straight from its last linear layer"
+            return "a model whose logits come straight from a last linear layer with plain weights"
         return ""
 
     def prepare(self, fit: Fit) -> None:

@@ -200,9 +200,9 @@ def written(
     page = render_report(interp, result, "/".join(Path(args.data).resolve().parts[1:][-2:]), extras)
     files = {output.SHEET: _sheet(result, data), output.REPORT: page.encode(errors="replace")}
     unsettled = [each for each in result.shortcuts if each.view not in (*args.allow, *args.forbid)]
-    files[output.SETTINGS] = offered_settings(args, {each.view: each.title for each in unsettled}).encode(
-        errors="replace"
-    )
+    if args.suggests:
+        offered = offered_settings(args, {each.view: each.title for each in unsettled})
+        files[output.SETTINGS] = offered.encode(errors="replace")
     if data.skipped:
         files[output.SKIPPED] = safe_csv(pd.DataFrame(data.skipped, columns=["item", "reason"]))
     return summary(result, interp, extras, paths + output.write_files(args.out, files))

@@ -16,20 +16,21 @@ import sys
 import textwrap
 import warnings
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from . import output
 from .arguments import parse
-from .settings import is_pattern, matching
+from .settings import is_pattern, matching, settings_file
 from ..core.shell import show
 
 # %% ../../nbs/cli/main.ipynb #0ca21c98
 def _spell_out_patterns(args: argparse.Namespace) -> None:
     "Replace each pattern among the options' columns with the columns that it matches."
-    from ecsga_fastai.readers.tables import read_table
+    from ecsga_fastai.readers.tables import is_table, read_table
 
     keys = [key for key in ("ignore", "feature", "allow", "forbid", "against") if any(map(is_pattern, vars(args)[key]))]
-    if not keys or not args.label or not (path := args.data.expanduser()).is_file():
+    if not keys or not args.label or not is_table(path := args.data.expanduser()):
         return
     table = read_table(path, args.label[0], args.encoding)
     for key in keys:
@@ -54,6 +55,8 @@ def _audit(args: argparse.Namespace) -> dict[str, Any]:
         raise ValueError(f"--{[*given, 'new'][0]} takes one label at a time. Pass one --label column of 1 and 0.")
     columns = Columns(groups=tuple(args.group), types=tuple(args.type), **several, **one)
     data = read_user_data(args.data.expanduser(), columns)
+    for key in ("allow", "forbid", "feature"):  # As the table spells them
+        setattr(args, key, [data.column(name) for name in vars(args)[key]])
     if args.feature and not given:
         data = data.reading_only(args.feature)
     for note in data.notes + [f"Skipped {item}: {reason}" for item, reason in data.skipped[:10]]:
@@ -66,20 +69,27 @@ def _audit(args: argparse.Namespace) -> dict[str, Any]:
     return summary
 
 
+def _sources(args: argparse.Namespace) -> list[Path]:
+    "All that the run reads, with its data first."
+    data, model = args.data.expanduser(), vars(args).get("model")
+    named = [model, model and model / output.MODEL, args.new, settings_file(args.config, data)]
+    return [data, *(path.expanduser() for path in named if path)]
+
+
 def _run(args: argparse.Namespace) -> dict[str, Any]:
     args.out = (args.out or output.free_folder("ecsga-demo")).expanduser()
     if args.command == "demo":
         with output.results_in(args.out, [output.PICTURE, output.REPORT], args.overwrite):
             return import_module("ecsga_fastai.cli.demo").run(args)
-    source, names = (
-        args.data.expanduser(),
-        [output.REPORT, output.SHEET, output.SCORES, output.SKIPPED, output.SETTINGS],
-    )
+    sources, names = _sources(args), [output.REPORT, output.SHEET, output.SCORES, output.SKIPPED]
+    # The suggested settings are there to be edited. Once they have been, they stay, and no new ones are written.
+    args.suggests = not output.must_stay(args.out, output.SETTINGS, sources)
+    names += [output.SETTINGS] * args.suggests
     if args.command == "train":
-        names += [output.MODEL, output.PREDICTIONS] if source.is_dir() else [output.MODEL]
+        names += [output.MODEL, output.PREDICTIONS] if sources[0].is_dir() else [output.MODEL]
     elif args.predictions:
         names.append(output.WEIGHTS)
-    with output.results_in(args.out, names, args.overwrite, source):
+    with output.results_in(args.out, names, args.overwrite, sources):
         return _audit(args)
 
 

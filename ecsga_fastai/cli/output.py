@@ -4,9 +4,10 @@
 
 # %% auto #0
 __all__ = ['REPORT', 'SHEET', 'SCORES', 'SKIPPED', 'MODEL', 'PICTURE', 'PREDICTIONS', 'WEIGHTS', 'SETTINGS', 'has_signature',
-           'draft_of', 'results_in', 'write_files', 'free_folder']
+           'must_stay', 'draft_of', 'results_in', 'write_files', 'free_folder']
 
 # %% ../../nbs/cli/output.ipynb #89d0d61d
+import errno
 import hashlib
 import os
 import re
@@ -60,10 +61,18 @@ def _own_results(folder: Path) -> list[str]:
     return []
 
 
-def _to_replace(folder: Path, names: Collection[str], overwrite: bool, source: Path | None) -> list[str]:
+def _is_among(path: Path, sources: Collection[Path]) -> bool:
+    return path.exists() and any(source.exists() and source.samefile(path) for source in sources)
+
+
+def must_stay(folder: Path, name: str, sources: Collection[Path]) -> bool:
+    "Is the file called `name` in `folder` one that the run reads, or one that somebody else wrote or changed?"
+    return os.path.lexists(folder / name) and (_is_among(folder / name, sources) or name not in _own_results(folder))
+
+
+def _to_replace(folder: Path, names: Collection[str], overwrite: bool, sources: Collection[Path]) -> list[str]:
     "The earlier results that make way for files called `names`. Anything else in their way is refused."
-    there = [name for name in _SIGNATURES if (folder / name).exists()]
-    inputs = [name for name in there if source and source.exists() and source.samefile(folder / name)]
+    inputs = [name for name in _SIGNATURES if _is_among(folder / name, sources)]
     earlier = [name for name in _own_results(folder) if name not in inputs]
     for name in names:
         if name in inputs:
@@ -104,11 +113,11 @@ def _clear_draft(folder: Path) -> None:
         shutil.rmtree(new.parent)
 
 
-def _publish(folder: Path, overwrite: bool, source: Path | None) -> None:
+def _publish(folder: Path, overwrite: bool, sources: Collection[Path]) -> None:
     new, old = draft_of(folder), folder / _DRAFT / "old"
     names = sorted(os.listdir(new))
     write_atomically(new / _RECORD, b"".join(_checksum_line(new / name) + b"\n" for name in names))
-    earlier = _to_replace(folder, names, overwrite, source)  # The folder may have changed during the run
+    earlier = _to_replace(folder, names, overwrite, sources)  # The folder may have changed during the run
     old.mkdir()
     _move([_RECORD, *earlier], folder, old, leaving=True)
     _move([_RECORD, *names], new, folder)
@@ -129,10 +138,12 @@ def _locked(folder: Path) -> Iterator[None]:
                 undo.callback(_remove_if_possible, place)
         lock = FileLock(folder / _LOCK)  # The system releases it if the process is killed
         try:
-            with suppress(NotImplementedError):  # Some network drives have no locks
-                undo.enter_context(lock.acquire(timeout=0))
+            undo.enter_context(lock.acquire(timeout=0))
         except Timeout as error:
             raise FileExistsError(f"Another run is writing to {folder}. Wait for it, or name another --out.") from error
+        except (NotImplementedError, OSError) as error:  # Some network drives have no locks
+            if isinstance(error, OSError) and error.errno not in (errno.ENOLCK, errno.ENOTSUP, errno.EOPNOTSUPP):
+                raise
         undo.callback(_remove_if_possible, folder / _LOCK)
         yield
 
@@ -147,17 +158,17 @@ def results_in(
     folder: Path,
     names: Collection[str],  # All the files that the run may write
     overwrite: bool,
-    source: Path | None = None,  # The run's input
+    sources: Collection[Path] = (),  # All that the run reads
 ) -> Iterator[None]:
     "Check `folder` now. If the block ends well, the files that it wrote to the draft replace the earlier results."
     check_writable(folder)
     with _locked(folder):
         _clear_draft(folder)
-        _to_replace(folder, names, overwrite, source)
+        _to_replace(folder, names, overwrite, sources)
         try:
             draft_of(folder).mkdir(parents=True)
             yield
-            _publish(folder, overwrite, source)
+            _publish(folder, overwrite, sources)
         finally:
             with suppress(OSError):  # The next run tries again
                 _clear_draft(folder)

@@ -25,7 +25,7 @@ from ..readers.dates import later_order
 from ..readers.folders import ENDINGS, files_in, find_pictures, why_unreadable
 from ..readers.labels import joined_names
 from ..readers.pictures import open_upright
-from ..readers.tables import Table, read_table
+from ..readers.tables import Table, is_table, read_table
 from ..report.sheet import safe_csv
 
 # %% ../../nbs/cli/predict.ipynb #14a9f6f4
@@ -96,14 +96,18 @@ def _items(
         raise ValueError(f"The model reads the texts {trained}. Pass --text once for each.")
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {path}.")
-    if kind == "image" and (path.is_dir() or not _fault(path)):
+    if kind == "image" and (not is_table(path) if path.is_dir() else not _fault(path)):
         paths = pd.Series(
             {file.relative_to(path if path.is_dir() else path.parent).as_posix(): file for file in files_in(path)}
         )
         return paths, paths.map(_fault)
     if kind == "image" and path.suffix.lower() in ENDINGS:
         raise ValueError(f"{path} cannot be read: {_fault(path)}.")
-    if path.is_dir() or not columns or (kind == "image" and columns == ["path"] and not args.image):
+    if (
+        (path.is_dir() and not is_table(path))
+        or not columns
+        or (kind == "image" and columns == ["path"] and not args.image)
+    ):
         flag = {"table": "", "text": ", and name its column with --text", "image": ", and name its column with --image"}
         raise ValueError(f"The model reads {kind}s. Give it a table{flag[kind]}.")
     table = read_table(path, columns[0], args.encoding, columns if kind != "table" else ())

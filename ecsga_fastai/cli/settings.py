@@ -7,6 +7,7 @@ __all__ = ['FILE', 'ROLES', 'settings_file', 'read_settings', 'with_settings', '
 
 # %% ../../nbs/cli/settings.ipynb #c137f49a
 import json
+import os
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Collection, Sequence
@@ -23,6 +24,7 @@ else:
 # %% ../../nbs/cli/settings.ipynb #8a9d8a6b
 FILE = "ecsga.toml"
 ROLES = {"inputs": "feature", "groups": "together", "allowed": "allow", "forbidden": "forbid", "types": "type"}
+_SWITCHES = ("concepts", "no-cache", "json", "overwrite")
 _PATHS = ("out", "model", "new")  # They start from the folder of the file
 
 
@@ -55,6 +57,10 @@ def read_settings(path: Path, known: Collection[str]) -> dict[str, list[str]]:
         if (name := ROLES.get(key, key).replace("_", "-")) not in known:
             nearest = "".join(f" Did you mean {each!r}?" for each in get_close_matches(key, [*ROLES, *known], 1))
             raise ValueError(f"{path} has the unknown key {key!r}.{nearest} `ecsga audit --help` lists the options.")
+        if name in options:
+            raise ValueError(f"{path} sets --{name} twice, the second time as {key!r}. Join the two keys.")
+        if isinstance(value, bool) != (name in _SWITCHES):
+            raise ValueError(f"In {path}, {key!r} {'must' if name in _SWITCHES else 'cannot'} be true or false.")
         options[name] = _flags(key, value, path)
     return options
 
@@ -78,6 +84,8 @@ def with_settings(args: Namespace, words: Sequence[str], commands: dict[str, Arg
     }
     for name, flags in read_settings(path, known).items():
         from_file += flags if name in own and own[name] not in given else []  # The other command's are passed over
+        if name == "predictions" and name not in own:  # But another model's answers must not become an input
+            from_file += [flag.replace(name, "ignore", 1) for flag in flags]
     print(f"Read the settings in {path}.", file=sys.stderr)
     parser.prog = f"{parser.prog} ({path})"  # So that the parser's errors name the file
     return parser.parse_args([*from_file, *words], Namespace(command=args.command))
@@ -106,12 +114,43 @@ def _toml(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False, default=str).replace("\x7f", "\\u007f")
 
 
+_OFFERED = (
+    *("label", "label_delim", "text", "image", "predictions", "ignore", "group", "encoding", "decimal", "dates"),
+    *(
+        "arch",
+        "size",
+        "fit",
+        "against",
+        "concepts",
+        "concept",
+        "epochs",
+        "seed",
+        "use",
+        "remedy",
+        "strength",
+        "fail_on",
+    ),
+)
+
+
+def _seen_from(folder: Path, path: Path) -> str:
+    path = path.expanduser().resolve()
+    try:
+        return Path(os.path.relpath(path, folder.resolve())).as_posix()
+    except ValueError:  # It is on another drive
+        return path.as_posix()
+
+
 def offered_settings(args: Namespace, open_questions: dict[str, str]) -> str:
     "This run's options as a settings file. `open_questions` has the title of each finding, by its key."
-    names = ["label", "label_delim", "text", "image", "predictions", "ignore", "encoding", "decimal", "dates"]
-    keys = {name: name for name in [*names, "arch", "size", "fit"]} | {"inputs": "feature", "groups": "together"}
-    lines = ["# Made by ecsga_fastai. Copy this file beside your data as ecsga.toml, or pass it to --config."]
-    lines += [f"{key} = {_toml(value)}" for key, name in keys.items() if (value := vars(args).get(name))]
+    keys = {name: name for name in _OFFERED} | {"inputs": "feature", "groups": "together"}
+    values = {key: vars(args).get(name) for key, name in keys.items()}
+    lines = ["# Made by ecsga_fastai. Pass this file to --config, or copy it beside your data as ecsga.toml."]
+    if paths := {name: _seen_from(args.out, path) for name in ("model", "new") if (path := vars(args).get(name))}:
+        lines.append("# Paths start from this file's folder, so change them if you move it.")
+    lines += [
+        f"{key} = {_toml(value)}" for key, value in (values | paths).items() if value or (key, value) == ("strength", 0)
+    ]
     for key, about in (
         ("allowed", "Fair signs, which are never findings"),
         ("forbidden", "What the model must not go by"),

@@ -10,7 +10,7 @@ __all__ = ['MAX_TAGS', 'plain_column', 'without_row_labels', 'plain', 'row_label
 import datetime
 import warnings
 from collections.abc import Mapping
-from numbers import Number
+from numbers import Integral, Number
 from typing import Any
 
 import numpy as np
@@ -24,10 +24,20 @@ def _from_objects(values: pd.Series) -> pd.Series:
     kinds = set(map(type, values.to_numpy()[~missing]))
     values = pd.Series(np.where(missing, np.nan, values.to_numpy()), values.index, object, values.name)
     if all(issubclass(kind, Number) and kind is not bool for kind in kinds):
-        return pd.to_numeric(values)
+        numbers = pd.to_numeric(values)
+        # A gap makes floats of whole numbers, and long codes would then run together.
+        are_codes = all(issubclass(kind, Integral) for kind in kinds) and numbers.dtype.kind == "f"
+        return values.map(str, "ignore") if are_codes and numbers.abs().max() >= 2**53 else numbers
     if all(issubclass(kind, datetime.date) for kind in kinds):
         return pd.to_datetime(values, errors="coerce", utc=True).dt.tz_localize(None)
     return values.infer_objects()
+
+
+def _to_pandas(given: Any) -> Any:
+    "With whole numbers kept exact beside gaps, and no name for a column whose name is empty, as polars has it."
+    is_arrow = type(given).__module__.startswith(("pyarrow", "polars"))
+    table = given.to_pandas(integer_object_nulls=True) if is_arrow else given.to_pandas()
+    return table.rename(None) if isinstance(table, pd.Series) and table.name == "" else table
 
 
 def plain_column(values: pd.Series) -> pd.Series:
@@ -38,7 +48,7 @@ def plain_column(values: pd.Series) -> pd.Series:
     if isinstance(kind, pd.ArrowDtype):
         import pyarrow
 
-        return plain_column(pyarrow.array(values).to_pandas().set_axis(values.index).rename(values.name))
+        return plain_column(_to_pandas(pyarrow.array(values)).set_axis(values.index).rename(values.name))
     if isinstance(kind, pd.DatetimeTZDtype):
         return values.dt.tz_convert(None)
     if isinstance(kind, pd.PeriodDtype):
@@ -71,7 +81,7 @@ def plain(given: Any) -> Any:
     if hasattr(type(given), "collect"):
         raise TypeError(f"A {type(given).__name__} has no rows yet. Call its `collect()` first.")
     if hasattr(given, "to_pandas"):
-        table = given.to_pandas()
+        table = _to_pandas(given)
     elif isinstance(given, pd.Index | pd.api.extensions.ExtensionArray):
         table = pd.Series(given)
     elif isinstance(given, np.ndarray) and given.dtype.names:

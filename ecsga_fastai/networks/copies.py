@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ADAM_RATE', 'clone_model', 'learner_like', 'is_adaptive', 'adaptive_steps', 'clone_learner', 'is_pretrained',
-           'is_delicate', 'head_weights', 'reinitialise', 'split_frozen', 'Twin']
+           'is_delicate', 'head_weights', 'reinitialise', 'split_frozen', 'has_stepped', 'Twin']
 
 # %% ../../nbs/networks/copies.ipynb #b9608239
 import copy
@@ -171,6 +171,12 @@ def _hypers(opt: Any) -> list[dict[str, Any]]:
     return opt.opt.param_groups if isinstance(opt, OptimWrapper) else opt.hypers
 
 
+def has_stepped(opt: Any) -> bool:
+    "Does the optimiser hold any state from a step? `freeze` makes one that has taken none."
+    state = {} if opt is None else (opt.opt if isinstance(opt, OptimWrapper) else opt).state
+    return any(set(entry) - {"do_wd", "force_train"} for entry in state.values())
+
+
 class _Stepper:
     "Looks like an optimiser to a `GradScaler`, and clips between its unscaling and the step."
 
@@ -217,9 +223,7 @@ class Twin:
         for p, wanted in zip(self.model.parameters(), trainable):
             p.requires_grad_(wanted)
         # Freezing and unfreezing clear the optimiser's state by replacing it.
-        state = (main.opt.opt if isinstance(main.opt, OptimWrapper) else main.opt).state
-        cleared = not any(set(entry) - {"do_wd", "force_train"} for entry in state.values())
-        if cleared or self._followed != (id(main.opt), trainable):
+        if not has_stepped(main.opt) or self._followed != (id(main.opt), trainable):
             self.learner.create_opt()
         self._followed = (id(main.opt), trainable)
         self._stepper = _Stepper(self.learner, [cb for cb in main.cbs if isinstance(cb, GradientClip)])

@@ -6,6 +6,7 @@
 __all__ = ['Tap', 'run_tapped', 'checked_head', 'Features', 'read_features']
 
 # %% ../../nbs/networks/features.ipynb #d2099cbd
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,9 +36,9 @@ class Tap:
         self._hook.remove()
 
 
-def run_tapped(model: nn.Module, inputs: Any) -> tuple[Tensor, Tensor]:
+def run_tapped(model: nn.Module, inputs: Any, head: nn.Linear | None = None) -> tuple[Tensor, Tensor]:
     "The features and the output of `model` for one batch."
-    tap = Tap(find_head(model)[1])
+    tap = Tap(head or find_head(model)[1])
     try:
         output = output_of(model(*inputs))
     finally:
@@ -46,19 +47,20 @@ def run_tapped(model: nn.Module, inputs: Any) -> tuple[Tensor, Tensor]:
 
 # %% ../../nbs/networks/features.ipynb #4ba1c5e2
 def checked_head(learn: Learner, source: Source) -> nn.Linear:
-    "The head of the learner's model, if it is what gives the logits."
-    name, head = find_head(model := bare_model(learn.model))
-    with kept_rng(), evaluating(model):
-        _, inputs, _ = next(source.batches(learn, torch.arange(1)))
-        tap = Tap(head)
-        output = output_of(model(*inputs), source.logits_at)
-        tap.remove()
-        own = head(tap.features) if hasattr(tap, "features") else None
-    if own is None or own.numel() != output.numel() or not torch.allclose(own.flatten(), output.flatten(), atol=1e-4):
-        raise ValueError(
-            f"The model's output is not that of its last linear layer, `{name}`. Make that layer its last step."
-        )
-    return head
+    "The linear layer that the learner's model calls last, if it is what gives the logits."
+    name, calls = find_head(model := bare_model(learn.model))[0], list[tuple[nn.Linear, Tensor]]()
+    names = {layer: name for name, layer in model.named_modules() if isinstance(layer, nn.Linear)}
+    with kept_rng(), evaluating(model), ExitStack() as hooks:
+        for layer in names:
+            hooks.enter_context(layer.register_forward_hook(lambda each, _, out: calls.append((each, out.clone()))))
+        output = output_of(model(*next(source.batches(learn, torch.arange(1)))[1]), source.logits_at)
+    for head, own in calls[-1:]:
+        name, own = names[head], own.as_subclass(Tensor).float().flatten()
+        if own.numel() == output.numel() and torch.allclose(own, output.flatten(), atol=1e-4):
+            return head
+    raise ValueError(
+        f"The model's output is not that of its last linear layer, `{name}`. Make that layer its last step."
+    )
 
 
 @dataclass(frozen=True)
@@ -71,10 +73,10 @@ class Features:
 
 def read_features(learn: Learner, source: Source) -> Features:
     "The features and logits of the unaugmented items of `source`, in their order."
-    checked_head(learn, source)
+    head = checked_head(learn, source)
 
     def take(idx: Tensor, inputs: list[Any], target: Tensor) -> dict[str, Any]:
-        h, output = run_tapped(bare_model(learn.model), inputs)
+        h, output = run_tapped(bare_model(learn.model), inputs, head)
         return {"h": as_array(h), "logits": as_array(class_logits(output))}
 
     h, logits = map(torch.from_numpy, read_rows(learn, source, take).values())

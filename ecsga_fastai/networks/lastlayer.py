@@ -51,7 +51,8 @@ class LastLayer:
     @classmethod
     def of(cls, learn: Learner, source: Source) -> "LastLayer":
         "That of the learner's model. Raises `ValueError` if its logits come from something else."
-        linear = checked_head(learn, source)
+        if not isinstance((linear := checked_head(learn, source)).weight, nn.Parameter):
+            raise ValueError("The last layer works out its weights anew in each call, so they cannot be set.")
         return cls(learn, linear, None if linear.bias is not None else _norm_before(linear, learn, source))
 
     @property

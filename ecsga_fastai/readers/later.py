@@ -14,7 +14,7 @@ import pandas as pd
 
 from .columns import is_missing, read_columns
 from .folders import files_in, find_pictures, survey
-from .tables import Table, read_table
+from .tables import Table, is_table, read_table
 from .userdata import UserData, read_metadata
 
 # %% ../../nbs/readers/later.ipynb #8d7a828c
@@ -22,7 +22,7 @@ def _as_classes(cells: pd.Series, first: UserData, path: Path) -> pd.Series:
     "The labels, spelt as those of the first items are."
 
     def folded(label: str) -> str:
-        return label.strip().removesuffix(".0").casefold()
+        return label.strip().removesuffix(".").removesuffix(".0").casefold()
 
     spellings = {folded(name): name for name in first.classes}
     labels = cells.map(lambda cell: cell if cell in first.classes else spellings.get(folded(cell)))
@@ -77,7 +77,7 @@ def read_like(path: Path, first: UserData, optional: Collection[str] = ()) -> Us
     "The items at `path`, as `first` was read. Either all have a label or none. `optional` inputs may be absent."
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {path}.")
-    data = _from_folder(path, first) if path.is_dir() else _from_table(path, first, optional)
+    data = _from_folder(path, first) if path.is_dir() and not is_table(path) else _from_table(path, first, optional)
     data = data.without(survey(data.inputs.iloc[:, 0])[0]) if data.kind == "image" and len(data.labels) else data
     if data.labels.notna().any():
         data = data.without(data.labels.isna().map({True: "no label"}))

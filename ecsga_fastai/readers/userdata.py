@@ -21,7 +21,7 @@ from .digits import is_identifier
 from .folders import Skipped, find_pictures, list_folder, set_scale, survey
 from .labels import joined_hint, joined_names, label_columns, lists_in, split_labels
 from .scans import Span
-from .tables import Table, read_table
+from .tables import Table, is_table, read_table
 
 # %% ../../nbs/readers/userdata.ipynb #775658d0
 MAX_CLASSES, MIN_ITEMS = 10_000, 8
@@ -79,6 +79,11 @@ class UserData:
         "The names of the classes, or of several labels, in the order of a model's outputs."
         return sorted(set(self.labels)) if self.present is None else list(self.present)
 
+    def column(self, name: str) -> str:
+        "The column called `name`, whatever its case and spacing; or else `name` itself, which may be another cue's."
+        table = Table(pd.DataFrame(columns=list(dict.fromkeys([*self.inputs, *self.metadata]))), "")
+        return table.column(name) if name in table and self.columns.label else name
+
     def take(self, keep: pd.Series | np.ndarray) -> "UserData":
         "The items where `keep` is True."
         present = None if self.present is None else self.present[keep]
@@ -106,10 +111,10 @@ class UserData:
 
 # %% ../../nbs/readers/userdata.ipynb #c8ced33d
 def _one_spelling(labels: pd.Series, notes: list[str]) -> pd.Series:
-    "`yes` and `Yes`, or `1` and `1.0`, as one class under its commonest spelling. `a` and `A` stay two."
+    "`yes`, `Yes` and `yes.`, or `1` and `1.0`, as one class under its commonest spelling. `a` and `A` stay two."
     spellings: dict[str, list[str]] = {}
     for label in labels.value_counts().index:
-        key = re.sub(r"^(-?\d+)[.,]0+$", r"\1", " ".join(label.split()))
+        key = re.sub(r"^(-?\d+)[.,]0+$", r"\1", re.sub(r"(?<=[^.])\.$", "", " ".join(label.split())))
         spellings.setdefault(key.casefold() if len(key) > 2 or key.lower() == "no" else key, []).append(label)
     notes += [
         f"The labels {' and '.join(map(repr, same))} count as one class." for same in spellings.values() if same[1:]
@@ -327,7 +332,7 @@ def read_user_data(path: Path, columns: Columns) -> UserData:
     "The labelled items in a folder of class folders, or in a table."
     if not path.exists():
         raise FileNotFoundError(f"There is no file or folder {path}.")
-    if path.is_dir():
+    if path.is_dir() and not is_table(path):
         if columns != Columns(against=columns.against):
             raise ValueError(f"{path} is a folder, whose labels are its subfolders. Column options are for tables.")
         return _from_folder(path, columns)

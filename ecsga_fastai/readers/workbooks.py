@@ -8,15 +8,17 @@ __all__ = ['NO_RESULT', 'read_workbook']
 # %% ../../nbs/readers/workbooks.ipynb #7c773b4b
 import io
 import re
+import zipfile
 from collections.abc import Iterator
 from contextlib import suppress
 
 import pandas as pd
 
-from .decoding import Block, Sheet, as_text
+from .decoding import Block, OverLimit, Sheet, as_text, check_size
 
 NO_RESULT = "#FORMULA?"
 _MERGE = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
+_FILLED = re.compile(rb"<(?:\w+:)?c\s[^>]*?\br=[\"']([A-Z]{1,3})(\d+)[^>]*(?<!/)><(?!/)")
 _FORMULA = re.compile(rb"<(?:\w+:)?c\s([^>]*[^/>])>\s*<(?:\w+:)?f\b(.*?)</(?:\w+:)?c>", re.S)
 
 # %% ../../nbs/readers/workbooks.ipynb #710ce914
@@ -60,8 +62,28 @@ def _sheet(frame: pd.DataFrame) -> Sheet:
     return Sheet([(n, list(map(as_text, row))) for n, row in enumerate(cells, 1)], types=types)
 
 
+def _check_extent(data: bytes) -> None:
+    "pandas fills in every cell up to the last one with a value, so one stray cell far out would take all memory."
+    from openpyxl.utils.cell import column_index_from_string
+
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    for name in filter(re.compile(r"worksheets/[^/]+\.xml$").search, archive.namelist()):
+        last_row, letters = 0, {b"A"}
+        for cell in _FILLED.finditer(archive.read(name)):
+            last_row = max(last_row, int(cell[2]))
+            letters.add(cell[1])
+        column = max(letters, key=lambda each: (len(each), each)).decode()
+        try:
+            check_size(last_row, column_index_from_string(column))
+        except OverLimit as error:
+            far = f"A sheet reaches to column {column} and row {last_row:,}; delete any stray cell out there."
+            raise OverLimit(f"{error} {far}") from error
+
+
 def read_workbook(data: bytes, encoding: str | None) -> dict[str, Sheet]:
     "Each sheet, by its name. A formula without a result is `NO_RESULT`."
+    if data.startswith(b"PK"):
+        _check_extent(data)
     with pd.ExcelFile(io.BytesIO(data)) as book:
         frames = pd.read_excel(book, None, header=None, dtype=object, keep_default_na=False)
         extras = {"openpyxl": _xlsx_extras, "xlrd": _xls_extras}.get(book.engine)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
+from torch.jit import ScriptModule
 
 from ..networks.heads import head_of, is_norm
 from ..networks.passes import tensors_in
@@ -62,7 +63,8 @@ def _trace(model: nn.Module, inputs: list[Any], pixels: Tensor | None) -> list[_
             _Call(layer, takes_rows, made is not None and made.ndim == 3, 0 if maps is None else maps[0, 0].numel())
         )
 
-    hooks = [layer.register_forward_hook(record) for layer in model.modules()]
+    open_layers = [layer for layer in model.modules() if not isinstance(layer, ScriptModule)]  # Those take no hooks
+    hooks = [layer.register_forward_hook(record) for layer in open_layers]
     try:
         model(*inputs)
     finally:
