@@ -178,7 +178,7 @@ def test_contributions_are_the_real_gradients(pictures, n_acc):
     [
         ("frozen", "hold_stats correction smoothing teacher"),
         ("unfrozen", "hold_stats correction smoothing teacher refit"),
-        ("new", "correction smoothing oversampling second_shortcut"),
+        ("new", "correction smoothing oversampling second_shortcut larger_steps"),
     ],
 )
 def test_which_model_gets_which_parts_and_that_it_is_said(kind, parts, pictures, capsys):

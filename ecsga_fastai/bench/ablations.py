@@ -23,7 +23,7 @@ from .trial import Trial
 from ..callback.defaults import DEFAULT_PARTS, FINE_TUNED, FROZEN, OTHER
 from ..runs.state import flushed_denormals
 
-# %% ../../nbs/bench/ablations.ipynb #ba014d7b
+# %% ../../nbs/bench/ablations.ipynb #c1c06e8e
 ALL, PAPER = "all", "paper"
 
 
@@ -42,7 +42,7 @@ class Ablation:
         return {ALL: self.parts, PAPER: ()} | {name: [p for p in self.parts if p != name] for name in self.left_out}
 
 
-_SMALL = DEFAULT_PARTS[OTHER], ("correction", "smoothing", "oversampling")
+_SMALL = DEFAULT_PARTS[OTHER], ("correction", "smoothing", "oversampling", "larger_steps")
 ABLATIONS = [
     Ablation(
         "tuned-pacs2", ("hold_stats", *DEFAULT_PARTS[FINE_TUNED]), ("hold_stats", "teacher", "refit"), (0.75, 1.0), 64

@@ -36,7 +36,7 @@ from ..views.pretrained import pretrained_features
 STRENGTH = 1.0  # The default, where evidence supports any
 LAST = 1000  # An order after that of every callback of fastai's
 
-# %% ../../nbs/callback/alignment.ipynb #6a2bbf60
+# %% ../../nbs/callback/alignment.ipynb #a556ebf1
 class GradientAlignmentCallback(FlagsCallback):
     """Trains a model to do without a shortcut, by learning from its exceptions (GA, Zhao et al., AAAI 2023).
 
@@ -200,12 +200,18 @@ class GradientAlignmentCallback(FlagsCallback):
             losses = part.loss(losses, weights, batch, adjusted)
         return losses.mean()
 
+    def before_step(self) -> None:
+        for part in self._active if self.is_active else ():
+            part.before_step()
+
     def finish_epoch(self) -> None:
         for part in self._active:
             part.finish_epoch()
         self._least_flagged = max([0.0, *(part.least_flagged for part in self._active)])
 
     def after_batch(self) -> None:
+        for part in self._active:
+            part.after_batch()
         if self._valid and self.has_trained_epoch and not self.learn.training:
             self._valid.accumulate(self.learn)
 
@@ -228,6 +234,8 @@ class GradientAlignmentCallback(FlagsCallback):
 
     def after_cancel_fit(self) -> None:
         super().after_cancel_fit()
+        for part in self._active:
+            part.after_batch()
         self.order = LAST
 
     def after_fit(self) -> None:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FROZEN', 'FINE_TUNED', 'OTHER', 'DEFAULT_PARTS', 'ON_FEATURES', 'new_parts', 'default_names', 'check_usable']
 
-# %% ../../nbs/callback/defaults.ipynb #cf25b1ef
+# %% ../../nbs/callback/defaults.ipynb #0d2b68a1
 import warnings
 from collections.abc import Collection
 
@@ -15,15 +15,16 @@ from .part import Fit, Part
 from .refit import RefittedHead
 from .second import SecondShortcut
 from .smoothing import LabelSmoothing
+from .steps import LargerSteps
 from .teacher import LinearTeacher
 from ..networks.copies import is_delicate
 
-# %% ../../nbs/callback/defaults.ipynb #b02607be
+# %% ../../nbs/callback/defaults.ipynb #ef20a92e
 FROZEN, FINE_TUNED, OTHER = "pretrained, frozen", "pretrained, fine-tuned", "other"
 DEFAULT_PARTS = {
     FROZEN: ("correction", "smoothing", "teacher"),
     FINE_TUNED: ("correction", "smoothing", "teacher", "refit"),
-    OTHER: ("correction", "smoothing", "oversampling", "second_shortcut"),
+    OTHER: ("correction", "smoothing", "oversampling", "second_shortcut", "larger_steps"),
 }
 ON_FEATURES = ("teacher", "refit")  # The parts that bare flags get
 
@@ -31,7 +32,7 @@ ON_FEATURES = ("teacher", "refit")  # The parts that bare flags get
 def new_parts(correction: float | None = None, smoothing: float | None = None) -> dict[str, Part]:
     "One of each part, in the order in which they act. Held statistics are the base callback's job."
     parts = LogitCorrection(correction), LabelSmoothing(smoothing), LinearTeacher(), RefittedHead()
-    return {part.name: part for part in (*parts, Oversampling(), SecondShortcut())}
+    return {part.name: part for part in (*parts, Oversampling(), SecondShortcut(), LargerSteps())}
 
 
 def default_names(fit: Fit, parts: dict[str, Part]) -> list[str]:

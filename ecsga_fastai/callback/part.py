@@ -70,7 +70,7 @@ class Fit:
         "The scores, flags and kept items of one of several labels."
         return replace(self, scores=self.scores.of_label(n), flags=self.flags[:, n], kept=self.kept[:, n])
 
-# %% ../../nbs/callback/part.ipynb #ed76afbb
+# %% ../../nbs/callback/part.ipynb #f9e4c626
 class Part:
     "Does nothing. A subclass overrides the one or two methods that its job needs."
 
@@ -95,6 +95,12 @@ class Part:
     def loss(self, losses: Tensor, weights: Tensor, batch: Batch, adjusted: Batch) -> Tensor:
         "Each sample's loss, given those so far."
         return losses
+
+    def before_step(self) -> None:
+        "Called before the optimiser takes a step."
+
+    def after_batch(self) -> None:
+        "Called when a batch has ended, whether or not a step was taken."
 
     def finish_epoch(self) -> None:
         "Called after each epoch's training, before validation."

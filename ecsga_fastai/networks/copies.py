@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ADAM_RATE', 'clone_model', 'learner_like', 'is_adaptive', 'adaptive_steps', 'clone_learner', 'is_pretrained',
-           'is_delicate', 'head_weights', 'reinitialise', 'split_frozen', 'has_stepped', 'Twin']
+           'is_delicate', 'head_weights', 'reinitialise', 'split_frozen', 'hypers_of', 'has_stepped', 'Twin']
 
 # %% ../../nbs/networks/copies.ipynb #b9608239
 import copy
@@ -165,8 +165,8 @@ def split_frozen(model: nn.Module, at: int | None = None) -> tuple[nn.Sequential
     # If the head's first layer were used twice, it would not tell us which of its calls marks the cut.
     return (body, head) if _weights(body) and layers.count(layers[at]) == 1 else None
 
-# %% ../../nbs/networks/copies.ipynb #1d928932
-def _hypers(opt: Any) -> list[dict[str, Any]]:
+# %% ../../nbs/networks/copies.ipynb #dee5ca59
+def hypers_of(opt: Any) -> list[dict[str, Any]]:
     "The optimiser's own dictionaries of settings; `OptimWrapper.hypers` gives only copies."
     return opt.opt.param_groups if isinstance(opt, OptimWrapper) else opt.hypers
 
@@ -189,7 +189,7 @@ class _Stepper:
             nn.utils.clip_grad_norm_(self.twin.model.parameters(), clip.max_norm, clip.norm_type)
         self.twin.opt.step()
 
-# %% ../../nbs/networks/copies.ipynb #60130053
+# %% ../../nbs/networks/copies.ipynb #2c5f9625
 class Twin:
     "A differently initialised copy of a learner's model, with an optimiser that follows the learner's."
 
@@ -271,7 +271,7 @@ class Twin:
 
     def step(self) -> None:
         "Update the twin with the gradients that it has gathered."
-        for mine, theirs in zip(_hypers(self.learner.opt), _hypers(self.main.opt)):
+        for mine, theirs in zip(hypers_of(self.learner.opt), hypers_of(self.main.opt)):
             mine.update({key: value for key, value in theirs.items() if key != "params"})
         for p in self.model.parameters() if self.ranks.size > 1 else ():
             if p.grad is not None:
