@@ -9,7 +9,7 @@ CIFAR_PART := $(CIFAR) --train-size 8000 --test-size 2000
 BIRDS := --methods vanilla lff ecs+ga ga debias --size 96 --epochs 3 --scoring-epochs 2 --bs 32
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
-.PHONY: demo test lint drift notebooks pytest export tables docs bench bench-slow bench-real bench-paper bench-speed \
+.PHONY: demo test zoo lint drift notebooks pytest export tables docs bench bench-slow bench-real bench-paper bench-speed \
 	bench-safety bench-accuracy bench-compare bench-labels bench-natural bench-tuned
 
 $(BIN)/python:
@@ -51,6 +51,10 @@ notebooks: .venv/installed-dev
 pytest: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup
 
+# Every kind of learner at every entry point. `make test` runs a part of them.
+zoo: .venv/installed-dev
+	$(BIN)/pytest -n 2 -m '' tests/test_zoo.py
+
 export: .venv/installed-dev
 	$(BIN)/ruff format nbs
 	$(BIN)/nbdev-export
@@ -66,7 +70,7 @@ docs: .venv/installed-dev
 bench: bench-slow bench-tuned bench-natural bench-real bench-labels bench-paper bench-speed bench-safety bench-accuracy bench-compare
 
 bench-slow: .venv/installed-dev
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m slow --ignore tests/test_zoo.py
 
 bench-natural: .venv/installed-dev .venv/installed-bench
 	$(BENCH) discovery remedies

@@ -127,7 +127,7 @@ class _TensorDL(TfmdDL):
             batch = batch if self.device in (None, batch[0].device) else to_device(batch, self.device)
             yield self.after_batch(batch) if self.after_batch.fs else batch
 
-# %% ../nbs/tensors.ipynb #04831572
+# %% ../nbs/tensors.ipynb #69762cc6
 class _TensorDataLoaders(DataLoaders):
     def new_empty(self) -> DataLoaders:
         def prepare(item: Any) -> tuple[Tensor, ...]:  # Nested, so that it is stored by value and not by name
@@ -137,9 +137,13 @@ class _TensorDataLoaders(DataLoaders):
         def create_batch(items: list[Any]) -> tuple[Tensor, ...]:
             return tuple(torch.stack(column) for column in zip(*map(prepare, items)))
 
+        class NoItems(list):  # So that a loaded learner can be exported again
+            def new_empty(self) -> Any:
+                return self
+
         loaders = []
         for dl in self.loaders:
-            empty = TfmdDL([], bs=dl.bs, num_workers=0, create_batch=create_batch, after_batch=dl.after_batch)
+            empty = TfmdDL(NoItems(), bs=dl.bs, num_workers=0, create_batch=create_batch, after_batch=dl.after_batch)
             empty._n_inp, empty._types = dl.n_inp, {tuple: [Tensor] * (dl.n_inp + 1)}
             loaders.append(empty)
         return DataLoaders(*loaders, path=self.path, device=self.device)

@@ -187,7 +187,7 @@ def test_which_model_gets_which_parts_and_that_it_is_said(kind, parts, pictures,
     if kind == "unfrozen":
         learn.unfreeze()
     assert (align := GradientAlignmentCallback(scores)).parts is None and "by the model" in repr(align)
-    learn.fit(1, cbs=align)
+    learn.fit_one_cycle(1, cbs=align)
     done, listed = json.loads(json.dumps(align.summary(), allow_nan=False)), parts.replace(" ", ", ")
     assert align.parts == parts.split() and listed in repr(align) and listed in capsys.readouterr().out
     assert (done["gamma"], done["strength"], done["flagged"], done["parts"]) == (1, 1, flags.sum(), listed)
@@ -341,3 +341,19 @@ def test_the_prior_counts_labels_by_guess(seed, n_classes):
 def test_weights_that_only_even_out_the_classes_are_no_cost(sizes, power):
     sizes = torch.tensor(sizes)
     assert log_costs(sizes.float() ** -power, sizes).abs().max() < 1e-4
+
+
+def test_larger_steps_are_those_of_adamw_at_three_times_the_rate():
+    model = net(6, 3)
+    twin, spy = copy.deepcopy(model), Steps()
+    learn = learner(X, Y, spy, model=model, wd=0)
+    learn.fit_flat_cos(2, 5e-4, pct_start=0.99, cbs=GradientAlignmentCallback(FLAGS, parts=["larger_steps"]))
+    groups = [{"params": [p], "weight_decay": float(p.ndim > 1)} for p in twin.parameters()]
+    opt = torch.optim.AdamW(groups, 1.5e-3, (0.9, 0.99), 1e-5)
+    for xb, _, _, _, grad in spy.seen:
+        opt.zero_grad()
+        twin(xb).backward(grad)
+        opt.step()
+    assert torch.allclose(weights_of(model), weights_of(twin), atol=1e-5) and learn.opt.hypers[0]["lr"] == 5e-4
+    with pytest.raises(ValueError, match="needs a schedule"):
+        learner(X, Y).fit(1, cbs=GradientAlignmentCallback(FLAGS, parts=["larger_steps"]))

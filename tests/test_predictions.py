@@ -112,7 +112,7 @@ def test_predictions_on_training_items_get_a_warning():
         ("softmax", lambda t: {"pred_probs": np.log(t[["p_ill", "p_well"]].to_numpy())}),
         ("softmax", lambda t: {"pred_probs": t["p_well"].mask(t.index == 100)}),
         ("written as the labels are", lambda t: {"pred_probs": t["site"]}),
-        ("99 entries for 100", lambda t: {"pred_probs": t["p_well"].to_numpy()[1:]}),
+        ("99 values for 100", lambda t: {"pred_probs": t["p_well"].to_numpy()[1:]}),
         ("3 columns", lambda t: {"pred_probs": np.full((100, 3), 1 / 3)}),
         ("in `classes`", lambda t: {"labels": 1 + np.arange(100) % 2, "pred_probs": np.full((100, 3), 1 / 3)}),
         ("another index", lambda t: {"metadata": t[["site"]].reset_index(drop=True)}),

@@ -30,7 +30,7 @@ from ..runs.progress import FitProgress, shows_progress
 from ..runs.state import bare_model, evaluating, flushed_denormals, kept_rng
 from ..tensors import TensorSet, loaders_of
 
-# %% ../../nbs/auto/clones.ipynb #454ff1d3
+# %% ../../nbs/auto/clones.ipynb #05268cee
 MAX_CACHE_BYTES = 2 * 2**30
 MAX_SIDE_ITEMS = 50_000  # That copies train on; a shortcut shows in this many
 BATCH_EVENTS = (
@@ -48,9 +48,10 @@ BATCH_EVENTS = (
 def _features(learn: Learner, source: Source, body: nn.Module) -> TensorSet | None:
     "The body's output and the target for each item, or None if that is no tensor or would take too much memory."
     with kept_rng(), evaluating(body):
-        idx, inputs, target = next(source.batches(learn, torch.arange(min(2, len(source.items)))))
+        inputs, target = source.sample(learn)
         first = body(*inputs)
-    if not isinstance(first, Tensor) or len(first) != len(idx) or first[0].nbytes * len(source.items) > MAX_CACHE_BYTES:
+    is_rows = isinstance(first, Tensor) and len(first) == len(target)
+    if not is_rows or first[0].nbytes * len(source.items) > MAX_CACHE_BYTES:
         return None
     features = read_rows(learn, source, lambda idx, inputs, target: {"h": as_array(body(*inputs))})["h"]
     return TensorSet(torch.from_numpy(features), source.items.labels.to(target.dtype).view(-1, *target.shape[1:]))

@@ -7,7 +7,7 @@ __all__ = ['LUCK', 'GAP', 'NEARLY', 'LEAK', 'AHEAD', 'AS_WELL', 'LEARNT', 'SAME'
            'VERDICTS', 'is_ahead', 'has_pattern', 'luck_bar', 'leaning', 'Figures', 'Case', 'Ruling', 'Rule',
            'Decision', 'decide']
 
-# %% ../../nbs/auto/decision.ipynb #6b963cf7
+# %% ../../nbs/auto/decision.ipynb #a7b86e6d
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 from math import hypot
@@ -17,10 +17,10 @@ import pandas as pd
 
 from ..core.estimates import Z95, Accuracy, Estimate, as_skill
 from ..core.evidence import Evidence, Role
-from ..core.pattern import OUTRIGHT, OUTRIGHT_OWN, RULE
+from ..core.pattern import OUTRIGHT_OWN, RULE
 from ..core.splits import ENOUGH
 
-# %% ../../nbs/auto/decision.ipynb #b2642bba
+# %% ../../nbs/auto/decision.ipynb #8c5c200b
 LUCK = 0.05  # The chance that any cue at all passes a test by luck
 GAP = 0.1  # The least difference that counts. Hard items alone make a model a few points worse where any cue fails
 NEARLY = 0.8  # The skill of a cue that nearly tells the label: nine items in ten, with two classes
@@ -44,11 +44,12 @@ def is_ahead(better: Accuracy, worse: Accuracy) -> bool:
 
 def has_pattern(row: Evidence) -> bool:
     "Do nearly all items follow the cue, while enough others break it outright?"
-    if row.pattern is None or row.skill < RULE or row.pattern.n_flagged < ENOUGH:
+    # The cue's own skill counts. Items in doubt do not, as a trial follows.
+    if row.pattern is None or not replace(row.pattern, skill=row.skill, n_unsure=0).is_shortcut:
         return False
     if row.role in _COLUMNS and as_skill(row.alone.high, row.chance) < NEARLY:  # Any category has outright mistakes
         return False
-    return row.pattern.outright > (OUTRIGHT_OWN if row.role is Role.OWN else OUTRIGHT)
+    return row.role is not Role.OWN or row.pattern.outright > OUTRIGHT_OWN
 
 # %% ../../nbs/auto/decision.ipynb #4f282d9b
 def luck_bar(n_tests: int) -> float:

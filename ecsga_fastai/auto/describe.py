@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['plainest_name', 'Describer']
 
-# %% ../../nbs/auto/describe.ipynb #860c2f84
-from collections.abc import Mapping, Sequence
+# %% ../../nbs/auto/describe.ipynb #ca046a16
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import cast
@@ -48,7 +48,7 @@ def plainest_name(cue: Cue, same: Sequence[Cue], of_texts: bool) -> tuple[str, C
     title = ", or ".join(each.title for each in views) or ("a look" if clues and cue.role is Role.FACTOR else cue.title)
     return title, clues or (named.clues() if named else {})
 
-# %% ../../nbs/auto/describe.ipynb #a842aa47
+# %% ../../nbs/auto/describe.ipynb #1db71104
 @dataclass(frozen=True)
 class Describer:
     "Makes the findings of one search."
@@ -67,10 +67,13 @@ class Describer:
             pd.Categorical.from_codes(cue.guesses, [f"points to {name}" for name in self.sources.target.names])
         )
 
+    def _tabulate(self, found: Measured) -> Callable[[dict[str, np.ndarray]], pd.DataFrame]:
+        return partial(group_table, self._values(found.cue), found.contradicts, found.cohort, self.sources.target.names)
+
     def _table(self, found: Measured, attempt: HeldOut | None) -> pd.DataFrame:
         answers = {"plain": self.baseline.preds.top.numpy(), "balanced": self.baseline.called}
         answers |= {"debiased": attempt.called} if attempt else {}
-        return group_table(self._values(found.cue), found.contradicts, found.cohort, self.sources.target.names, answers)
+        return self._tabulate(found)(answers)
 
     def _helps(self, found: Measured, scores: BiasScores) -> bool:
         key, judged = found.cue.key, found
@@ -134,6 +137,7 @@ class Describer:
             tuple(each.title for each in others if each.title not in title and each.role.value < Role.FACTOR.value),
             Removal.of(each.removal for each in gone),
             self.stand_in,
+            tabulate=self._tabulate(found),
         )
 
     def finding(self, found: Measured, same: Sequence[str] = (), ruling: Ruling = NO_RULE) -> Finding:

@@ -5,12 +5,14 @@
 # %% auto #0
 __all__ = ['MAX_CARRIED', 'OnNewItems', 'compare_with_new']
 
-# %% ../../nbs/auto/elsewhere.ipynb #2401ac57
+# %% ../../nbs/auto/elsewhere.ipynb #63cf315a
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from .decision import GAP, leaning, luck_bar
 from .evidence import Measured
@@ -20,12 +22,12 @@ from .reading import Reading
 from .sources import Sources
 from .standins import HeldOut, StandIn
 from ..core.estimates import Accuracy, Estimate, pooled
-from ..core.evidence import Role, measure
+from ..core.evidence import Evidence, Role, measure
 from ..core.splits import Cohort
 from ..cues.columns import contradicting
 from ..cues.naming import some
 
-# %% ../../nbs/auto/elsewhere.ipynb #4f451559
+# %% ../../nbs/auto/elsewhere.ipynb #bdc0d0e9
 MAX_CARRIED = 30  # Cues that are applied to the new items
 
 
@@ -44,7 +46,7 @@ class OnNewItems:
     "What became of the model and its cues on items from elsewhere."
 
     n_items: int
-    measured: dict[str, Measured]  # With `row.new`, if the items have labels
+    rows: dict[str, Evidence]  # With `new`, if the items have labels
     shifts: dict[str, Estimate]
     before: Accuracy  # The model's, on held-out items like those it was trained on
     after: Accuracy | None  # And on the new items, if they have labels
@@ -59,7 +61,7 @@ class OnNewItems:
         "For each cue: how far it has shifted; and with labels how often it is right, and what that costs the model."
         bar, rows = luck_bar(len(self.shifts) * MAX_CARRIED), {}
         for key, title in self.titles.items():
-            shift, row = self.shifts[key], self.measured[key].row
+            shift, row = self.shifts[key], self.rows[key]
             rows[key] = {"cue": title, "shift": shift.value, "shifted": shift.value >= GAP and shift.z >= bar}
             if row.new:
                 lost = row.drop.value >= GAP and row.drop.z >= luck_bar(len(self.shifts))
@@ -84,7 +86,7 @@ class OnNewItems:
             f"{worst['right before']:.0%}, which accounts for about {100 * max(worst['explains'], 0):.0f} points."
         )
 
-# %% ../../nbs/auto/elsewhere.ipynb #9e0adac8
+# %% ../../nbs/auto/elsewhere.ipynb #45fbc6ee
 def compare_with_new(
     sources: Sources, measured: Mapping[str, Measured], stand_in: StandIn, baseline: HeldOut, new: Reading
 ) -> OnNewItems:
@@ -99,11 +101,17 @@ def compare_with_new(
         cue = None if old.cue.role is Role.OWN else wider.cue_for(key)
         if cue is None or (cue.guesses[:n] == old.cue.guesses)[cohort.usable].mean() < 1 - 2 * GAP:
             continue  # The new items lack its column, or it is no longer the same cue
-        found[key], shifts[key] = old, _shift(cue.guesses if cue.values is None else cue.values.to_numpy(), both.cohort)
+        found[key], shifts[key] = (
+            old.row,
+            _shift(cue.guesses if cue.values is None else cue.values.to_numpy(), both.cohort),
+        )
         if answers is not None:
             called, contradicts = np.r_[baseline.called, answers], contradicting(cue, both.cohort)
             row = measure(old.cue.role, cue.guesses, contradicts, called, on_new, cue.strata)
-            found[key] = replace(old, row=replace(old.row, new=row))
+            found[key] = replace(old.row, new=row)
     before = Accuracy.of(baseline.called == cohort.labels, cohort.on_test)
     after = None if answers is None else Accuracy.of(np.r_[baseline.called, answers] == on_new.labels, on_new)
+    if after and baseline.is_users:  # Its own answers, as it gave them
+        right = cast(Tensor, both.probs).argmax(1).numpy() == on_new.labels
+        before, after = Accuracy.plain(right[:n], cohort.on_test), Accuracy.plain(right, on_new)
     return OnNewItems(len(new.items), found, shifts, before, after, {})

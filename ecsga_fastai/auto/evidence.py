@@ -29,7 +29,7 @@ from ..cues.cue import Cue, Removal
 MAX_COMPARED = 60  # Cues whose exceptions are compared with each other
 MAX_PATTERNS, MAX_TRIALS = 4, 2  # A trial may cost a fit
 
-# %% ../../nbs/auto/evidence.ipynb #73d878c8
+# %% ../../nbs/auto/evidence.ipynb #7c004504
 @dataclass(frozen=True, eq=False)
 class Measured:
     "A cue with its figures."
@@ -50,6 +50,10 @@ class Measured:
         if cohort.tested is not None:  # The training items show what the cue tells, but not what the model does
             tested = measure(cue.role, cue.guesses, contradicts, baseline.called, cohort.on_test, cue.strata)
             row = replace(tested, alone=row.alone, lean=row.lean)
+        if baseline.is_users:
+            right = baseline.preds.top.numpy() == cohort.labels
+            usual, others = (Accuracy.plain(right, cohort.on_test, rows) for rows in (~contradicts, contradicts))
+            row = replace(row, answered=(usual, others))
         return cls(cue, cohort.on_test, contradicts, row)
 
     def scores(self, sources: Sources) -> BiasScores:

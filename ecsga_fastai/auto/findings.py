@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['Finding', 'no_remedy', 'importance', 'of_labels']
 
-# %% ../../nbs/auto/findings.ipynb #e600a875
+# %% ../../nbs/auto/findings.ipynb #c5fa0193
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ from ..cues.values import TAIL
 if TYPE_CHECKING:
     from ecsga_fastai.auto.standins import HeldOut
 
-# %% ../../nbs/auto/findings.ipynb #3516d6b2
+# %% ../../nbs/auto/findings.ipynb #543e2016
 @dataclass(frozen=True, eq=False, repr=False)
 class Finding:
     "One thing that the model goes by, with its figures and the items that contradict it."
@@ -57,12 +57,16 @@ class Finding:
     examples: tuple[Examples, ...] = ()  # A few pictures or texts that fit the pattern, and a few that break it
     on_training_items: "Finding | None" = None  # If it is of other items: the same cue on the model's training set
     on_all_items: "Finding | None" = None  # And on both, the training items first
+    tabulate: Callable[[dict[str, np.ndarray]], pd.DataFrame] | None = None  # Makes such a `table` of other answers
     model_shape = None  # No longer used; a finding is judged afresh on each model
 
     @cached_property
     def scores(self) -> BiasScores:
         "How far each item contradicts it, as `GradientAlignmentCallback` takes them."
         return self.scored() if callable(self.scored) else self.scored
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"scored": self.scores}  # What makes them may hold the whole learner
 
     @property
     def name(self) -> str:

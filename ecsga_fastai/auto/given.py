@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['repeated_answers', 'Given', 'read_given', 'read_more']
 
-# %% ../../nbs/auto/given.ipynb #c8168d16
+# %% ../../nbs/auto/given.ipynb #4ca3f97d
 import os
 import re
 import warnings
@@ -18,11 +18,12 @@ import pandas as pd
 import torch
 from scipy import sparse
 
-from .answers import check_order, places_among, read_answers
+from .answers import check_order, read_answers
 from .reading import OWN, Reading
 from ..core.checks import check_not_measured
 from ..core.evidence import Role
 from ..core.items import Contents, Items
+from ..core.spelling import places_among
 from ..core.splits import N_FOLDS
 from ..core.tables import in_one_order, is_list, plain, plain_column, with_tag_columns
 from ..cues.cue import MAX_CLASSES

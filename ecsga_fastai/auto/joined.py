@@ -41,7 +41,7 @@ def _joined_contents(first: Contents, later: Contents) -> Contents:
         first, table=_stacked(first.table, later.table), texts=_stacked(first.texts, later.texts), paths=paths
     )
 
-# %% ../../nbs/auto/joined.ipynb #edabac6c
+# %% ../../nbs/auto/joined.ipynb #b91dc7d8
 class JoinedReading(Reading):
     "The items of `first`, on which cues are learnt, and then those of `later`, on which the model is tested."
 
@@ -87,7 +87,7 @@ class JoinedReading(Reading):
         return super().rows(name, (self.labels if labels is None else labels)[: len(self.first.items)])
 
     def values(self, given: Any, argument: str) -> list[tuple[Any, pd.Series]]:
-        first, later = (part.values(given, argument) for part in (self.first, self.later))
+        later, first = (part.values(given, argument) for part in (self.later, self.first))  # Errors count the later
         return [(name, pd.concat([a, b], ignore_index=True)) for (name, a), (_, b) in zip(first, later)]
 
     @cached_property

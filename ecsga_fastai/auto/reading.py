@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['OWN', 'MAX_SEARCHED', 'parts_of', 'functions_in', 'Target', 'Reading']
 
-# %% ../../nbs/auto/reading.ipynb #0896525c
-from collections.abc import Callable, Mapping
+# %% ../../nbs/auto/reading.ipynb #42505a48
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -39,11 +39,13 @@ from ..views.words import TEXT_VIEWS
 OWN = "own"
 MAX_SEARCHED = 5_000_000  # Items times labels; each finding keeps some 100 bytes for each item of its label
 
-# %% ../../nbs/auto/reading.ipynb #474bd07d
+# %% ../../nbs/auto/reading.ipynb #1f712bca
 def parts_of(given: Any, n: int) -> list[Any]:
     "A list holds several names or attributes, unless it is one plain value for each of `n` items."
     if given is None:
         return []
+    if isinstance(given, Set) or (isinstance(given, pd.Index) and len(given) != n):
+        given = sorted(given, key=str) if isinstance(given, set | frozenset) else list(given)
     several = isinstance(given, list | tuple) and (len(given) != n or np.ndim(given[0]) > 0)
     named = several and all(isinstance(part, str) or not np.isscalar(part) for part in given)
     return list(given) if named and (len(given) <= MAX_CLASSES or len(set(map(str, given))) == len(given)) else [given]

@@ -75,7 +75,7 @@ class Findings:
         leaks = [at for at, each in enumerate(self.ranked[: n + 1]) if each.kind == GIVES_AWAY and each.removal]
         return leaks if n in leaks else [n]
 
-# %% ../../nbs/auto/results.ipynb #cad47526
+# %% ../../nbs/auto/results.ipynb #c9013307
 @dataclass(frozen=True, eq=False, repr=False)
 class DebiasResult:
     "What `audit` or `debias` found and did. Print it for the reasons."
@@ -86,6 +86,11 @@ class DebiasResult:
     recipe: Recipe | None = None  # The correction that the learner was trained with
     removal: Removal = Removal()  # What it no longer gets to see
     against: Finding | None = None  # What the correction is against, with its figures
+
+    @property
+    def heading(self) -> str:
+        "What the printed `accuracy` is."
+        return "held out, %"
 
     @property
     def verdict(self) -> str:
@@ -171,7 +176,7 @@ class DebiasResult:
             blocks += [f"{n}. {each.name}: {each.kind} ({each.verdict})" for n, each in enumerate(self.shortcuts, 1)]
         if self.shortcuts:
             blocks += [textwrap.fill(line, 100, initial_indent="- ", subsequent_indent="  ") for line in self.evidence]
-            blocks.append((100 * self.accuracy).rename_axis(columns="held out, %").to_string(float_format="%.0f"))
+            blocks.append((100 * self.accuracy).rename_axis(columns=self.heading).to_string(float_format="%.0f"))
         return "\n".join(filter(None, [*blocks, textwrap.fill(self.action, 100)]))
 
     def _repr_html_(self) -> str:

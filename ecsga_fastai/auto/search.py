@@ -95,7 +95,7 @@ def _together(parts: Sequence[Finding], describer: Describer, stand_in: StandIn,
     found = Measured.of(cue, sources.target.cohort, describer.baseline).tried(sources, stand_in, strength)
     return replace(describer.finding(found, ruling=first.ruling), parts=tuple(parts))
 
-# %% ../../nbs/auto/search.ipynb #8aaa9d9f
+# %% ../../nbs/auto/search.ipynb #3ac49d47
 def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen: bool, n_labels: int) -> Findings:
     target, named = sources.target, sources.named
     baseline = stand_in.held_out(target)
@@ -103,7 +103,8 @@ def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen:
         baseline = baseline.at(sources.reading.thresh)
     measured, overlaps = gather(sources, stand_in, baseline)
     elsewhere = question.new and compare_with_new(sources, measured, stand_in, baseline, question.new)
-    measured, tested = measured | (elsewhere.measured if elsewhere else {}), target.cohort.on_test
+    measured |= {key: replace(measured[key], row=row) for key, row in (elsewhere.rows if elsewhere else {}).items()}
+    tested = target.cohort.on_test
     figures = Figures(
         {key: each.row for key, each in measured.items()},
         skill_of(tested, baseline.called),

@@ -36,7 +36,7 @@ from ..core.splits import Cohort
 from ..networks.passes import Task, clean_preds
 from ..runs.state import bare_model, kept_rng
 
-# %% ../../nbs/auto/standins.ipynb #3de261dc
+# %% ../../nbs/auto/standins.ipynb #d345fa34
 def balanced_answers(probs: torch.Tensor, typical: torch.Tensor | None) -> np.ndarray:
     "The likeliest classes, once `probs` are divided by the means of `typical` ones to give rare classes their due."
     return (probs if typical is None else probs / typical.mean(0).clamp(min=1e-9)).argmax(1).numpy()
@@ -49,6 +49,7 @@ class HeldOut:
     preds: Predictions
     called: np.ndarray  # Its answers once the classes are weighed alike
     head: DecayedHead | None = None  # The new last layer, if that is the way
+    is_users: bool = False  # Are `preds` the answers of the user's own model?
 
     @classmethod
     def of(cls, preds: Predictions) -> "HeldOut":
@@ -174,7 +175,7 @@ class CopyStandIn:
             probs = clean_preds(clone, source, [bare_model(clone.model)], n_classes, keep_probs=True).probs
         return balanced_answers(cast(torch.Tensor, probs), self._plain.probs)
 
-# %% ../../nbs/auto/standins.ipynb #d8146e97
+# %% ../../nbs/auto/standins.ipynb #236a83fa
 @dataclass(frozen=True)
 class GivenStandIn:
     "The predictions of the user's own model."
@@ -193,7 +194,7 @@ class GivenStandIn:
 
     def held_out(self, target: Target, against: BiasScores | None = None, strength: float = STRENGTH) -> HeldOut:
         if against is None:
-            return HeldOut.of(self.preds_for(target))
+            return replace(HeldOut.of(self.preds_for(target)), is_users=True)
         cohort, probs = target.cohort.on_test, cast(torch.Tensor, self.preds_for(target).probs)
         logits = (probs / probs.mean(0).clamp(min=1e-9)).clamp(min=1e-6).log().numpy()
         shift = ShortcutPrior.of(against, against.flags(), cohort.n_classes).balanced()

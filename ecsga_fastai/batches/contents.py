@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['places_of', 'contents_of', 'item_values']
 
-# %% ../../nbs/batches/contents.ipynb #6241ca8f
+# %% ../../nbs/batches/contents.ipynb #306e3609
 import os
 import re
 from collections.abc import Mapping
@@ -20,7 +20,8 @@ from torch.utils.data import Subset
 
 from .identity import is_tabular, raw_inputs
 from ..core.items import Contents, Items
-from ..core.tables import check_one_order, plain, row_labels, with_tag_columns, without_row_labels
+from ..core.scores import BiasScores
+from ..core.tables import check_one_order, ordered, plain, with_tag_columns
 from ..runs.state import kept_rng
 from ..tensors import TensorSet
 
@@ -84,7 +85,7 @@ def contents_of(ds: Any) -> Contents:
         return Contents(table, paths=inputs)
     return Contents(table, texts=_fields([_text(item) for item in inputs]) if _is_text(inputs[0]) else None)
 
-# %% ../../nbs/batches/contents.ipynb #7e385cf0
+# %% ../../nbs/batches/contents.ipynb #0d43e806
 def _rows_by_name(index: pd.Index, paths: list[Any]) -> np.ndarray:
     "For each path, the row of `index` that is its longest ending; -1 if there is none."
     rows = {Path(name).parts: row for row, name in enumerate(index)}
@@ -92,7 +93,7 @@ def _rows_by_name(index: pd.Index, paths: list[Any]) -> np.ndarray:
     return np.array([next((rows[p[i:]] for i in range(len(p)) if p[i:] in rows), -1) for p in wholes])
 
 
-def _by_index(frame: pd.DataFrame, items: Items, contents: Contents, argument: str) -> pd.DataFrame:
+def _by_index(frame: Any, items: Items, contents: Contents, argument: str) -> Any:
     keys = contents.table.index if contents.table is not None else pd.Index(items.key_list())
     by_name = contents.paths is not None and len(frame) > 0 and isinstance(frame.index[0], str | Path)
     by_name = by_name and not (contents.table is not None and keys.isin(frame.index).all())
@@ -110,38 +111,38 @@ def _by_index(frame: pd.DataFrame, items: Items, contents: Contents, argument: s
     return frame.iloc[rows]
 
 
-def _in_order(given: Any, items: Items, contents: Contents, argument: str) -> pd.DataFrame:
-    if isinstance(given, str):
-        if contents.table is None or given not in contents.table:
-            known = "they come from no table" if contents.table is None else f"they have {list(contents.table)[:20]}"
-            raise ValueError(
-                f"The training items have no column {given!r}; {known}. Pass `{argument}` one value an item."
-            )
-        return contents.table[[given]]
-    if isinstance(given, Mapping) and given and not any(map(pd.api.types.is_scalar, given.values())):
-        columns = {name: pd.Series(part).array if isinstance(part, list) else part for name, part in given.items()}
-        parts = {name: _in_order(part, items, contents, argument) for name, part in columns.items()}
-        check_one_order([(f"{argument}[{name!r}]", part) for name, part in parts.items()])
-        return pd.DataFrame({name: part.iloc[:, 0].reset_index(drop=True) for name, part in parts.items()})
-    given = plain(pd.Series(given) if isinstance(given, Mapping) else given)
-    if not hasattr(given, "__len__"):
-        raise TypeError(f"`{argument}` takes a name or one value an item, not {given!r}.")
-    frame, is_labelled = pd.DataFrame(given), row_labels(given) is not None
-    frame = _by_index(frame, items, contents, argument) if is_labelled else without_row_labels(frame)
-    if len(frame) != len(items) or frame.columns.empty:
-        raise ValueError(
-            f"`{argument}` has {len(frame):,} values for {len(items):,} items. Give one for each item of "
-            "`dls.train_ds` (for a trained model, of `dls.valid_ds`), in its order, or a Series indexed by row label "
-            "or file name."
-        )
-    if frame.columns.has_duplicates:
-        raise ValueError(
-            f"`{argument}` has two columns called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
-        )
-    return frame
+def _column(name: str, contents: Contents, argument: str) -> pd.DataFrame:
+    if contents.table is None or name not in contents.table:
+        known = "they come from no table" if contents.table is None else f"they have {list(contents.table)[:20]}"
+        raise ValueError(f"The training items have no column {name!r}; {known}. Pass `{argument}` one value an item.")
+    return contents.table[[name]]
+
+
+_ONE_EACH = (
+    "Give one for each item of `dls.train_ds` (for a trained model, of `dls.valid_ds` or `items`), in its order, or a "
+    "Series indexed by row label or file name."
+)
 
 
 def item_values(given: Any, items: Items, contents: Contents, argument: str) -> pd.DataFrame:
     "One row for each item and one column an attribute, from a column's name or from values."
-    table = plain(_in_order(given, items, contents, argument).reset_index(drop=True))
+    seen = []
+
+    def follow(part: Any, name: str) -> Any:
+        seen.append((name, _by_index(part, items, contents, name)))
+        return seen[-1][1]
+
+    if isinstance(given, BiasScores):
+        raise TypeError(
+            f"`{argument}` takes a cue or its values, and not scores. Pass what the peers answer: `scores.predicted`, "
+            "or for a trained model `scores.valid.predicted`."
+        )
+    if isinstance(given, Mapping) and (not given or any(map(pd.api.types.is_scalar, given.values()))):
+        given = pd.Series(given)  # A value for each row label or file name
+    if isinstance(given, str):
+        table = _column(given, contents, argument)
+    elif (table := pd.DataFrame(ordered(given, argument, len(items), follow, _ONE_EACH))).columns.empty:
+        raise ValueError(f"`{argument}` has no columns. {_ONE_EACH}")
+    check_one_order(seen)
+    table = plain(table.reset_index(drop=True))
     return table if argument == "groups" else with_tag_columns(table)

@@ -23,7 +23,7 @@ from .trial import Trial
 from ..callback.defaults import DEFAULT_PARTS, FINE_TUNED, FROZEN, OTHER
 from ..runs.state import flushed_denormals
 
-# %% ../../nbs/bench/ablations.ipynb #c1c06e8e
+# %% ../../nbs/bench/ablations.ipynb #1ee0eb65
 ALL, PAPER = "all", "paper"
 
 
@@ -49,7 +49,7 @@ ABLATIONS = [
     ),
     *(Ablation(name, DEFAULT_PARTS[FROZEN], DEFAULT_PARTS[FROZEN]) for name in ("pacs2", "pacs4")),
     *(Ablation(name, *_SMALL) for name in ("digits-95", "clusters-90", "amazon")),
-    Ablation("multicolor", DEFAULT_PARTS[OTHER], ("second_shortcut",), (1.0,)),
+    Ablation("multicolor", ("correction", "smoothing", "second_shortcut"), ("second_shortcut",), (1.0,)),
 ]
 
 

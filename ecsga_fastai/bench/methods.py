@@ -56,7 +56,7 @@ from ..networks.features import read_features
 from ..networks.heads import find_head
 from ..networks.passes import clean_preds, inspect_learner
 
-# %% ../../nbs/bench/methods.ipynb #3c725efb
+# %% ../../nbs/bench/methods.ipynb #bfd8be97
 def _brief(trial: Trial) -> Learner:
     "The reference model of JTT, EIIL and PGI: one plain epoch."
     return trial.once("brief", lambda: plain_copy(trial.learner(), 1))
@@ -123,7 +123,8 @@ def two_callbacks(trial: Trial, **options: Any) -> tuple[Learner, GradientAlignm
         return peers.scores
 
     scores = trial.note_precision(trial.once(("peers", trial.run.scoring), scored))
-    align = GradientAlignmentCallback(scores, **{"strength": trial.run.strength} | options)
+    options.setdefault("strength", trial.run.strength)
+    align = GradientAlignmentCallback(scores, **options)
     return trial.fit(align), align
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Lines', 'RACES', 'take_turns', 'ratio', 'state_bytes', 'run_races']
 
-# %% ../../nbs/bench/speed.ipynb #f704234d
+# %% ../../nbs/bench/speed.ipynb #a42a8452
 import time
 from collections.abc import Callable
 from dataclasses import asdict
@@ -22,11 +22,16 @@ from PIL import Image
 from scipy.special import expit
 from torch import Tensor, nn
 
-from ..auto.debias import debias
+from ..auto.debias import audit, debias
 from ..auto.predictions import audit_predictions
+from ..auto.search import Question
+from ..auto.trained import read_trained, search_trained
 from . import commands, models
 from .baselines import Script, one_by_one, sliced
+from .cases import CASES, load_data
+from .experiment import Plan
 from .results import Results, Run, hardware, markdown
+from .trial import Trial
 from ..callback.alignment import GradientAlignmentCallback
 from ..callback.peers import PeerPickingCallback
 from ..data import cuts
@@ -60,7 +65,7 @@ def _quietly(learn: Learner, train: Callable[[Learner], Any]) -> Any:
     with learn.no_bar(), learn.no_logging():
         return train(learn)
 
-# %% ../../nbs/bench/speed.ipynb #dbcfb5d1
+# %% ../../nbs/bench/speed.ipynb #57581a63
 def _picture(pixels: np.ndarray, i: int) -> Image.Image:
     return Image.fromarray(pixels[i])
 
@@ -139,6 +144,42 @@ def _frozen(data_dir: Path) -> Lines:
     return lines
 
 
+def _small(data_dir: Path) -> Lines:
+    "`debias` on small models that train from scratch, each with a shortcut."
+    lines = []
+    for name in ("amazon", "mnist-98"):
+        [run] = Plan([name], ["debias"]).runs()
+        trial = Trial(load_data(data_dir, run), run)
+        jobs = {"plain": trial.fit, "ours": lambda trial=trial: debias(trial.learner(), trial.run.epochs)}
+        seconds = take_turns(jobs, 3, False)  # type: ignore[arg-type]
+        figures = {
+            "Seconds": f"{np.median(seconds['ours']):.1f}",
+            "`debias` ÷ plain fit": ratio(seconds, "ours", "plain"),
+        }
+        lines.append({"Small model": CASES[name].title} | figures)
+    return lines
+
+
+def _trained(data_dir: Path) -> Lines:
+    "An audit of a trained `vision_learner`, with 800 training and 400 validation pictures at 112 pixels."
+    data = cuts.cut(cuts.waterbirds(data_dir).test, 380, 20)
+    photos = PhotoData(data.train, data.test.take(torch.randperm(len(data.test.y))[:400]), size=112, centre=True)
+    learn = models.FINE_TUNED.learner(photos, 64)
+    with learn.no_bar(), learn.no_logging():
+        learn.fit(1)
+        reading = read_trained(learn, Question())
+        jobs: dict[str, Callable[[], Any]] = {
+            "search": lambda: search_trained(learn, reading, Question()),  # After its first turn it reads nothing
+            "get_preds": lambda: [learn.get_preds(n) for n in range(2)],
+            "audit": lambda: audit(learn),
+        }
+        jobs["search"]()
+        seconds = take_turns(jobs, 3, False)
+    seconds["reading"] = list(np.subtract(seconds["audit"], seconds["search"]))
+    figures = {f"Seconds of {name}": f"{np.median(seconds[name]):.1f}" for name in ("audit", "search", "get_preds")}
+    return [figures | {"The audit less its search ÷ `get_preds`": ratio(seconds, "reading", "get_preds")}]
+
+
 def _predictions(data_dir: Path) -> Lines:
     "Ten columns of categories and ten of amounts, one of which misleads."
     rng, n = np.random.default_rng(0), 1_000_000
@@ -190,8 +231,15 @@ def _state(data_dir: Path) -> Lines:
 
 
 RACES: dict[str, dict[str, Callable[[Path], Lines]]] = {
-    "speed": {"audit": commands.audit_race, "frozen": _frozen, "callbacks": _callbacks, "predictions": _predictions},
-    "scaling": {"growth": commands.growth, "state": _state},
+    "speed": {
+        "audit": commands.audit_race,
+        "frozen": _frozen,
+        "callbacks": _callbacks,
+        "predictions": _predictions,
+        "small": _small,
+        "trained": _trained,
+    },
+    "scaling": {"growth": commands.growth, "state": _state, "model": commands.model_growth},
 }
 
 

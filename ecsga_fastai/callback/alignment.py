@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STRENGTH', 'LAST', 'GradientAlignmentCallback']
 
-# %% ../../nbs/callback/alignment.ipynb #309b3c22
+# %% ../../nbs/callback/alignment.ipynb #4935fe5b
 import warnings
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -23,8 +23,10 @@ from .defaults import check_usable, default_names, new_parts
 from .flags import FlagsCallback
 from .metrics import SplitAccuracy
 from .part import Fit, Part, named_parts
-from ..core.alignment import alignment_ratio, default_gamma, stand_apart
+from ..core.alignment import alignment_ratio, default_gamma
 from ..core.checks import check_range
+from ..core.items import UNKNOWN
+from ..core.pattern import Pattern
 from ..core.scores import PEERS, TAU
 from ..core.splits import Cohort
 from ..core.trial import Support, support_for
@@ -36,7 +38,7 @@ from ..views.pretrained import pretrained_features
 STRENGTH = 1.0  # The default, where evidence supports any
 LAST = 1000  # An order after that of every callback of fastai's
 
-# %% ../../nbs/callback/alignment.ipynb #a556ebf1
+# %% ../../nbs/callback/alignment.ipynb #408a36d4
 class GradientAlignmentCallback(FlagsCallback):
     """Trains a model to do without a shortcut, by learning from its exceptions (GA, Zhao et al., AAAI 2023).
 
@@ -103,7 +105,10 @@ class GradientAlignmentCallback(FlagsCallback):
             return torch.isin(torch.arange(len(flagged)), torch.tensor([*map(items.label_number, self._labels)]))
         if self.scores.source != PEERS or self._is_paper:
             return flagged
-        shown = stand_apart(self.scores.values, self.flags, items.labels)
+        # Most labels have no shortcut. Their peers still flag a crude rule's mistakes, and those would wreck the label.
+        known = (items.labels != UNKNOWN).numpy().T
+        patterns = [Pattern.of(self.scores.of_label(n), usable, self.tau) for n, usable in enumerate(known)]
+        shown = flagged & torch.tensor([each.is_clear for each in patterns])
         if plain := [name for name, dropped in zip(items.label_names, flagged & ~shown) if dropped]:
             warnings.warn(
                 f"The peers show no shortcut for {len(plain)} of the labels, which are trained plainly: {plain[:20]}. "

@@ -17,8 +17,8 @@ from ..core.pattern import Pattern
 from ..core.scores import TAU
 from ..runs.state import Ranks
 
-# %% ../../nbs/callback/second.ipynb #bc91af1b
-STARK = 0.8  # The share of the mistakes that must be outright. Hard items alone have up to two thirds
+# %% ../../nbs/callback/second.ipynb #b335d31a
+STARK = 0.7  # The share of the mistakes that must be outright. Hard items alone have up to two thirds
 USUAL, FLAGGED, SECOND = range(3)
 
 

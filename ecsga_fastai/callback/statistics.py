@@ -5,21 +5,21 @@
 # %% auto #0
 __all__ = ['pretrained_norms', 'HeldStatistics', 'HoldBatchNormCallback']
 
-# %% ../../nbs/callback/statistics.ipynb #dec70f48
+# %% ../../nbs/callback/statistics.ipynb #b1567c58
 from fastai.learner import Learner
 from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
-from ..networks.copies import head_weights, is_pretrained, split_frozen
+from ..networks.copies import head_group, is_pretrained, split_frozen
 from ..runs.state import TrainingOnlyCallback, bare_model
 
-# %% ../../nbs/callback/statistics.ipynb #3f9547d3
+# %% ../../nbs/callback/statistics.ipynb #24ce0738
 def pretrained_norms(learn: Learner) -> list[str]:
     "The names of a pretrained body's batch-norm layers: those that are frozen, and those of feature maps."
     if not is_pretrained(learn):
         return []
     model = bare_model(learn.model)
-    parts, head = split_frozen(model), set(head_weights(learn))
+    parts, head = split_frozen(model), set(head_group(learn))
     frozen = set(parts[0].modules()) if parts else set()
     return [
         name

@@ -5,15 +5,16 @@
 # %% auto #0
 __all__ = ['FACTOR', 'DECAY', 'LargerSteps']
 
-# %% ../../nbs/callback/steps.ipynb #f3843dd6
+# %% ../../nbs/callback/steps.ipynb #8bb54200
 from typing import Any
 
 import torch
+from fastai.callback.schedule import ParamScheduler
 
 from .part import Fit, Part
 from ..networks.copies import ADAM_RATE, hypers_of, is_adaptive, is_pretrained
 
-# %% ../../nbs/callback/steps.ipynb #e547d986
+# %% ../../nbs/callback/steps.ipynb #3d3f5ea3
 FACTOR, DECAY = 3.0, 1.0  # At full strength
 
 
@@ -30,6 +31,8 @@ class LargerSteps(Part):
         self._is_new = not is_pretrained(fit.learn) if self._is_new is None else self._is_new
         if fit.flags.ndim > 1:  # The decay would wipe out the rare labels
             return "items with one class each"
+        if not any(isinstance(cb, ParamScheduler) and "lr" in cb.scheds for cb in fit.learn.cbs):
+            return "a schedule that lets the model settle, such as that of `fit_one_cycle`"
         return "" if self._is_new and is_adaptive(fit.learn) else "an untrained model, and an optimiser such as Adam"
 
     def prepare(self, fit: Fit) -> None:

@@ -42,7 +42,7 @@ from ..report.page import Comparison, Extras, render_report, shown_scores
 from ..report.sheet import safe_csv, with_columns
 from ..views.concepts import MEGABYTES, check_installed
 
-# %% ../../nbs/cli/audit.ipynb #767c73a8
+# %% ../../nbs/cli/audit.ipynb #3aa42dd8
 def device_named(name: str | None) -> torch.device:
     "The device called `name`, if it can be used; by default fastai's choice."
     try:
@@ -217,7 +217,7 @@ def _figure(accuracy: Accuracy | None) -> dict[str, Any] | None:
 
 def _cue(finding: Finding) -> dict[str, Any]:
     row = finding.evidence
-    figures = {"alone": row.alone, "with": row.agrees, "against": row.contradicts, "without": row.without}
+    figures = {"alone": row.alone, "with": row.reported[0], "against": row.reported[1], "without": row.without}
     return {
         "name": finding.name,
         "view": finding.view,

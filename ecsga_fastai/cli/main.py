@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['as_text', 'main']
 
-# %% ../../nbs/cli/main.ipynb #380cb0c5
+# %% ../../nbs/cli/main.ipynb #e9052081
 import argparse
 import atexit
 import contextlib
@@ -15,6 +15,7 @@ import re
 import sys
 import textwrap
 import warnings
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ from .arguments import parse
 from .settings import is_pattern, matching, settings_file
 from ..core.shell import show
 
-# %% ../../nbs/cli/main.ipynb #0ca21c98
+# %% ../../nbs/cli/main.ipynb #67c5f416
 def _spell_out_patterns(args: argparse.Namespace) -> None:
     "Replace each pattern among the options' columns with the columns that it matches."
     from ecsga_fastai.readers.tables import is_table, read_table
@@ -54,6 +55,10 @@ def _audit(args: argparse.Namespace) -> dict[str, Any]:
     if (given or args.new) and (more or args.label_delim):
         raise ValueError(f"--{[*given, 'new'][0]} takes one label at a time. Pass one --label column of 1 and 0.")
     columns = Columns(groups=tuple(args.group), types=tuple(args.type), **several, **one)
+    run = import_module(f"ecsga_fastai.cli.{[*given, 'audit'][0]}").run
+    if given == ["model"]:  # What the model reads decides how the file is read
+        model, columns = import_module("ecsga_fastai.cli.model").opened(args, columns)
+        run = partial(run, model=model)
     data = read_user_data(args.data.expanduser(), columns)
     for key in ("allow", "forbid", "feature"):  # As the table spells them
         setattr(args, key, [data.column(name) for name in vars(args)[key]])
@@ -63,7 +68,7 @@ def _audit(args: argparse.Namespace) -> dict[str, Any]:
         show(note)
     print(f"Found {len(data.labels):,} items of {len(data.classes)} {'classes' if data.present is None else 'labels'}.")
     n_told = len(data.notes)
-    summary = import_module(f"ecsga_fastai.cli.{[*given, 'audit'][0]}").run(args, data)
+    summary = run(args, data)
     for note in data.notes[n_told:]:
         show(note)
     return summary
@@ -146,6 +151,9 @@ def _output(args: argparse.Namespace) -> tuple[str, int]:
         return import_module(f"ecsga_fastai.cli.{args.command}").run(args), 0
     summary, limit = _run(args), vars(args).get("fail_on")
     failed = limit is not None and summary["verdict"] in (limit, "shortcut")
+    if limit is not None and not failed:
+        searched, left = ("; ".join(summary[key]) for key in ("searched", "not_searched"))
+        show(f"--fail-on passes, on no more than was searched: {searched or 'what you named'}. Not looked at: {left}.")
     return json.dumps(summary, indent=2) if args.json else as_text(summary), 3 if failed else 0
 
 

@@ -21,7 +21,7 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
-# %% ../../nbs/cli/settings.ipynb #8a9d8a6b
+# %% ../../nbs/cli/settings.ipynb #d22245d2
 FILE = "ecsga.toml"
 ROLES = {"inputs": "feature", "groups": "together", "allowed": "allow", "forbidden": "forbid", "types": "type"}
 _SWITCHES = ("concepts", "no-cache", "json", "overwrite")
@@ -72,6 +72,7 @@ def _option_names(parser: ArgumentParser) -> dict[str, str]:
 
 def with_settings(args: Namespace, words: Sequence[str], commands: dict[str, ArgumentParser]) -> Namespace:
     "`args` with the file's options added. `words` is the command line that gave them, after the command."
+    args.model_was_found = False  # Is it named only by a settings file that the user did not name?
     if (path := settings_file(args.config, args.data.expanduser())) is None:
         return args
     parser, known = commands[args.command], _option_names(commands["audit"]) | _option_names(commands["train"])
@@ -88,7 +89,8 @@ def with_settings(args: Namespace, words: Sequence[str], commands: dict[str, Arg
             from_file += [flag.replace(name, "ignore", 1) for flag in flags]
     print(f"Read the settings in {path}.", file=sys.stderr)
     parser.prog = f"{parser.prog} ({path})"  # So that the parser's errors name the file
-    return parser.parse_args([*from_file, *words], Namespace(command=args.command))
+    was_found = args.config is None and "model" not in given
+    return parser.parse_args([*from_file, *words], Namespace(command=args.command, model_was_found=was_found))
 
 # %% ../../nbs/cli/settings.ipynb #39ffc2cc
 def is_pattern(name: str) -> bool:

@@ -28,7 +28,7 @@ VERSION = 4  # Raise it whenever a view, or the reading of a picture, gives othe
 DEFAULT_GB = 5.0
 Rows = dict[str, np.ndarray]
 
-# %% ../../nbs/core/cache.ipynb #d6919827
+# %% ../../nbs/core/cache.ipynb #2abb43a7
 def cache_file() -> Path:
     "Where the features are kept."
     return cache_folder() / "features-1.sqlite"
@@ -129,6 +129,21 @@ class FeatureCache:
             self._trim(db)
 
         self._transaction(write)
+
+    def completed(
+        self,
+        contents: Sequence[bytes],
+        stored: Sequence[Rows | None],  # From `get`
+        make: Callable[[list[int]], Rows],  # Gives the rows of the items at some places in the batch
+    ) -> Rows:
+        "The rows of a whole batch. Those that were not stored are made, and stored."
+        missing = [i for i, rows in enumerate(stored) if rows is None]
+        made = make(missing) if missing else {}
+        if missing:
+            self.put([contents[i] for i in missing], made)
+        new = ({name: part[n] for name, part in made.items()} for n in range(len(missing)))
+        each = [rows or next(new) for rows in stored]
+        return {name: np.stack([rows[name] for rows in each]) for name in each[0]}
 
     def _trim(self, db: sqlite3.Connection) -> None:
         def size() -> int:

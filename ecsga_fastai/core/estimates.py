@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['Z95', 'Estimate', 'grouped_error', 'centred', 'pooled', 'wilson', 'Accuracy', 'as_skill', 'skill_of']
 
-# %% ../../nbs/core/estimates.ipynb #e3120b29
+# %% ../../nbs/core/estimates.ipynb #c56b0ae0
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -48,7 +48,7 @@ def pooled(outcome: np.ndarray, has: np.ndarray, strata: np.ndarray, groups: np.
     by_chance = math.sqrt((np.bincount(strata, x * x) * np.bincount(strata, y * y) / (sizes - 1).clip(1)).sum())
     return Estimate(value, max(by_chance, grouped_error(x * (y - value * x), groups)) / weight)
 
-# %% ../../nbs/core/estimates.ipynb #e9d9c0b8
+# %% ../../nbs/core/estimates.ipynb #cee11fd0
 Z95 = 1.959964
 
 
@@ -83,6 +83,11 @@ class Accuracy(Estimate):
         variance, mean = float(np.maximum(by_class, grouped)), float(weights @ smoothed)
         low, high = wilson(value, float(mean * (1 - mean)) / variance)
         return cls(value, math.sqrt(variance), float(low), float(high), len(labels))
+
+    @classmethod
+    def plain(cls, right: np.ndarray, cohort: Cohort, rows: np.ndarray | bool = True) -> "Accuracy":
+        "The same with every item counting alike, whatever its class."
+        return cls.of(right, replace(cohort, labels=np.zeros_like(cohort.labels)), rows)
 
     def __str__(self) -> str:
         return f"{self.value:.0%} (95% interval {100 * self.low:.0f} to {100 * self.high:.0f})"

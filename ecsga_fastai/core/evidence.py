@@ -37,7 +37,7 @@ class Role(Enum):
     FACTOR = 10  # A way in which pictures vary that has no name
     OWN = 11  # What the model learns first
 
-# %% ../../nbs/core/evidence.ipynb #c738c2be
+# %% ../../nbs/core/evidence.ipynb #2f5a6ddc
 @dataclass(frozen=True)
 class Trial:
     "What training against a cue does to held-out accuracy."
@@ -64,6 +64,12 @@ class Evidence:
     pattern: Pattern | None = None  # How its mistakes are spread
     trial: Trial | None = None
     new: "Evidence | None" = None  # The same figures on labelled items from elsewhere
+    answered: tuple[Accuracy, Accuracy] | None = None  # Of a user's own model: `agrees` and `contradicts`, unadjusted
+
+    @property
+    def reported(self) -> tuple[Accuracy, Accuracy]:
+        "The model's accuracy where the cue agrees with the label, and where it does not, as a user is told them."
+        return self.answered or (self.agrees, self.contradicts)
 
     @property
     def accuracy(self) -> float:

@@ -53,7 +53,7 @@ def _score_tensor(values: Any) -> Tensor:
         )
     return values
 
-# %% ../../nbs/core/scores.ipynb #677a362e
+# %% ../../nbs/core/scores.ipynb #70d64a31
 _EXTRAS = ("predicted", "probs", "peers", "suspect")
 
 
@@ -174,7 +174,8 @@ class BiasScores:
             if "predicted" in extras:
                 numbers = torch.tensor([new.index(name) if name in new else 0 for name in old])
                 extras["predicted"] = numbers[extras["predicted"].clamp(max=len(old) - 1)]
-        return replace(self, values=self.values[rows], items=items, **(dict.fromkeys(_EXTRAS) | extras))
+        fields: dict[str, Any] = dict.fromkeys(_EXTRAS) | extras
+        return replace(self, values=self.values[rows], items=items, **fields)
 
     def _pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors = {"values": self.values, **self._extras()}

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SAMPLE', 'SHIFTS', 'DECAY', 'LEARNT', 'MOSTLY', 'NET_GAIN', 'Support', 'support_for']
 
-# %% ../../nbs/core/trial.ipynb #5a05f4a9
+# %% ../../nbs/core/trial.ipynb #6237a3c8
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import cast
@@ -14,7 +14,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .alignment import MAX_MIDDLING
 from .estimates import Z95, Accuracy, Estimate
 from .evidence import learnt_beyond_chance
 from .pattern import RULE, Pattern
@@ -23,7 +22,7 @@ from .probe import Matrix
 from .scores import BiasScores
 from .splits import ENOUGH, Cohort, copy_groups, narrowed
 
-# %% ../../nbs/core/trial.ipynb #6b298b6c
+# %% ../../nbs/core/trial.ipynb #da19d41e
 SAMPLE = 3000  # Items that the trial reads; the exceptions are the last to be left out
 SHIFTS = (0.4, 0.8)  # The shares of the prior that are tried. Where exceptions are very rare, the second overshoots
 DECAY = 0.5  # The probe's weight decay, times the number of items
@@ -107,6 +106,6 @@ def support_for(
     )
     if support.holds:
         return support
-    if pattern.n_unsure <= MAX_MIDDLING * pattern.n_flagged:  # They may be true exceptions, or wrong labels
+    if pattern.is_clear:  # They may be true exceptions, or wrong labels
         return Support(False, f"The flagged items break a clear rule, but {support.reason}")
     return Support(False, f"These scores show no shortcut, as {support.reason}")

@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['MAX_FAMILIES', 'KIN', 'GROWTH', 'PLACED', 'PLACES', 'words_in', 'Words']
 
-# %% ../../nbs/cues/words.ipynb #d0c13228
+# %% ../../nbs/cues/words.ipynb #43574f3b
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -32,11 +32,12 @@ GROWTH = 0.05  # What a word must add to its lean; less only lengthens its name
 PLACED = 0.8  # Of a family's texts, that must have it at one end; chance gives a quarter at most
 PLACES = {"opening": 1, "ending": -1}
 
-# %% ../../nbs/cues/words.ipynb #ddb41b7b
+# %% ../../nbs/cues/words.ipynb #52483dee
 _JOINED = re.compile(rf"(?<=[{UNSPACED}]) (?=[{UNSPACED}])|(?<=^['’]) ")
 _ONE_LETTER = re.compile(rf"[{UNSPACED}]\W*|.")
 
 
+@lru_cache(2**16)
 def _written(term: str) -> str | None:
     "The word that a term stands for; None for a sign, a single letter or two words."
     word = term.rpartition("\t")[2]
@@ -53,11 +54,10 @@ def words_in(text: str, place: str | None = None) -> set[str]:
     return set(filter(None, map(_written, [*words, *map(" ".join, zip(words, words[1:]))])))
 
 
-def _ends(text: str, place: str) -> str:
-    "Enough of `text` to hold its window."
-    return text[:1000] if PLACES[place] > 0 else text[-1000:]
+def _words_at(text: str, place: str) -> set[str]:
+    return words_in(text[:1000] if PLACES[place] > 0 else text[-1000:], place)  # Enough of it to hold the window
 
-# %% ../../nbs/cues/words.ipynb #5ad5aa18
+# %% ../../nbs/cues/words.ipynb #527f93c9
 class Words:
     "The cues in a set of texts."
 
@@ -67,6 +67,7 @@ class Words:
         self._strata = ranks_of(self._lengths, N_BINS)
         self._picks = cohort.share(2 * MAX_SAMPLE) & (cohort.folds(2) == 0)
         self._sample = np.flatnonzero(self._picks)
+        self._words_at = lru_cache(MAX_SAMPLE)(_words_at)
 
     @cached_property
     def _table(self) -> tuple[sparse.csc_matrix, pd.Index]:
@@ -96,7 +97,7 @@ class Words:
 
     def _stand_at(self, rows: np.ndarray, words: Sequence[str], place: str) -> list[bool]:
         fields = self.texts.iloc[rows].to_numpy()
-        return [any(not words_in(_ends(text, place), place).isdisjoint(words) for text in item) for item in fields]
+        return [any(not self._words_at(text, place).isdisjoint(words) for text in item) for item in fields]
 
     def family(self, words: Sequence[str], place: str | None = None) -> Cue:
         "Whether a text has any of `words`."

@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['cached_rows', 'PictureModel']
 
-# %% ../../nbs/defaults/backbones.ipynb #d4baa1eb
+# %% ../../nbs/defaults/backbones.ipynb #64dc339a
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +32,7 @@ from ..views.passes import model_digest, picture_rows
 from ..views.properties import measured
 from ..views.scenes import Scenes, imagenet_scenes
 
-# %% ../../nbs/defaults/backbones.ipynb #a5d5fe66
+# %% ../../nbs/defaults/backbones.ipynb #15d670ec
 def _ahead(pool: ThreadPoolExecutor, work: Callable[[Any], Any], jobs: Sequence[Any], n_ahead: int) -> Iterator[Any]:
     "Like `pool.map`, but no more than `n_ahead` results wait in memory."
     waiting: deque[Future] = deque()
@@ -61,27 +62,25 @@ def cached_rows(
             faults[i] = error
             return None
 
-    def prepare(start: int) -> tuple[int, dict[int, Rows], list[tuple[int, bytes, Any]]]:
-        part = range(start, min(start + bs, len(items)))
-        keys = {i: key for i in part if (key := attempt(content, i))}
-        found = {i: rows for i, rows in zip(keys, cache.get(list(keys.values()))) if rows}
-        return (
-            len(part),
-            found,
-            [(i, keys[i], x) for i in keys if i not in found and (x := attempt(read, i)) is not None],
-        )
+    def prepare(start: int) -> list[tuple[int, bytes, Rows | None, Any]]:
+        "For each readable item of a batch: its position, its digest, and its stored rows or else its array."
+        keys = {i: key for i in range(start, min(start + bs, len(items))) if (key := attempt(content, i))}
+        found = zip(keys, keys.values(), cache.get(list(keys.values())))
+        batch = [(i, key, stored, None if stored else attempt(read, i)) for i, key, stored in found]
+        return [each for each in batch if each[0] not in faults]
+
+    def make(arrays: Sequence[Any], missing: list[int]) -> Rows:
+        rows = run(torch.from_numpy(np.stack([arrays[n] for n in missing])))
+        return {name: as_array(part) for name, part in rows.items()}
 
     n_threads = max(1, min(8, (os.cpu_count() or 1) // 2))
     with ThreadPoolExecutor(n_threads) as pool, progress(title, len(items)) as advance, torch.inference_mode():
-        for n, found, new in _ahead(pool, prepare, range(0, len(items), bs), n_threads + 1):
-            for i, stored in found.items():
-                store.put(i, stored)
-            if new:
-                idx, keys, inputs = zip(*new)
-                rows = {name: as_array(part) for name, part in run(torch.from_numpy(np.stack(inputs))).items()}
-                store.put(list(idx), rows)
-                cache.put(keys, rows)
-            advance(n)
+        starts = range(0, len(items), bs)
+        for start, batch in zip(starts, _ahead(pool, prepare, starts, n_threads + 1)):
+            if batch:
+                idx, keys, stored, arrays = zip(*batch)
+                store.put(list(idx), cache.completed(keys, stored, partial(make, arrays)))
+            advance(min(bs, len(items) - start))
     return store.arrays, faults
 
 

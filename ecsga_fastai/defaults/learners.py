@@ -26,7 +26,7 @@ from torch import Tensor, nn
 from ..batches.contents import places_of
 from ..batches.identity import path_keys
 from ..core.cache import FeatureCache, Rows, digest
-from ..core.items import Contents, Items
+from ..core.items import Items
 from ..core.words import MAX_TERMS, Terms, idf_of
 from ..cues.cue import Removal
 from . import encoders
@@ -39,7 +39,7 @@ from ..runs.progress import FitProgress
 from ..tensors import Origin, TensorSet, fused_adam, loaders_of
 from ..views.passes import model_digest
 
-# %% ../../nbs/defaults/learners.ipynb #783a9be5
+# %% ../../nbs/defaults/learners.ipynb #d160c6c2
 @dataclass(frozen=True)
 class Choices:
     "The command line's options for the model, such as its architecture and picture size."
@@ -82,17 +82,9 @@ def _dataset(data: UserData, classes: list[str], inputs: list[Tensor], **known: 
     codes = (
         pd.Index(classes).get_indexer(data.labels).clip(0) if data.present is None else data.present.to_numpy(copy=True)
     )
-    labels, first = torch.from_numpy(codes).long(), list(data.inputs.iloc[:, 0])
+    labels, contents = torch.from_numpy(codes).long(), replace(data.contents, places=known.pop("places", {}))
     items = Items(labels, "line", data.labels.index.tolist(), classes)
-    beside = data.metadata.join(data.others.drop(columns=list(data.metadata), errors="ignore"), how="right")
-    if data.kind == "table":
-        table = data.inputs.join(beside.drop(columns=list(data.inputs), errors="ignore"))
-        contents = Contents(table, tuple(data.inputs), places=known.pop("places"))
-    elif data.kind == "text":
-        contents = Contents(beside, texts=data.inputs)
-    else:
-        contents = Contents(beside if len(beside.columns) else None, paths=first, span=data.span)
-        items = replace(items, kind="path", keys=path_keys(first))
+    items = replace(items, kind="path", keys=path_keys(data.items)) if data.kind == "image" else items
     return TensorSet(*inputs, labels.float() if items.several else labels, origin=Origin(items, contents, **known))
 
 
@@ -109,11 +101,6 @@ def _fast(
 def _head(features: np.ndarray, n_classes: int) -> nn.Module:
     "The head that `vision_learner` builds."
     return nn.Sequential(*LinBnDrop(features.shape[1], 512, p=0.25, act=nn.ReLU()), *LinBnDrop(512, n_classes, p=0.5))
-
-
-def _items(data: UserData) -> list[Any]:
-    "Each item's path or text; or its texts, if it has several."
-    return data.inputs.to_numpy().tolist() if data.inputs.shape[1] > 1 else list(data.inputs.iloc[:, 0])
 
 
 def _without(data: UserData, removal: Removal) -> UserData:
@@ -142,7 +129,7 @@ def _whole(
     )
     return Learner(dls, model.cpu(), loss)
 
-# %% ../../nbs/defaults/learners.ipynb #286484d8
+# %% ../../nbs/defaults/learners.ipynb #92cddb98
 def _readable(data: UserData, rows: Rows, faults: dict[int, str]) -> tuple[UserData, Rows]:
     if not faults:
         return data, rows
@@ -202,7 +189,7 @@ def _whole_of_texts(data: UserData, model: nn.Module, read: Callable[[Any], Tens
 
 def _words(data: UserData, choices: Choices) -> Setup:
     n_classes = len(data.classes)
-    read, bags = Terms.of(_items(data), min(MAX_TERMS, 10_000_000 // n_classes))
+    read, bags = Terms.of(data.items, min(MAX_TERMS, 10_000_000 // n_classes))
     model = encoders.TfIdfLinear(torch.from_numpy(idf_of(bags, len(read.numbers) + 1)), n_classes)
 
     def padded(bags: list[np.ndarray]) -> Tensor:
@@ -213,7 +200,7 @@ def _words(data: UserData, choices: Choices) -> Setup:
 
     def encode(part: UserData) -> tuple[UserData, TensorSet]:
         part = _without(part, choices.removal)
-        return part, _dataset(part, data.classes, [padded(list(map(read.bag, _items(part))))])
+        return part, _dataset(part, data.classes, [padded(list(map(read.bag, part.items)))])
 
     # Adam would give a word that was seen twice as large a step as a common one, and learn the texts by heart. With so
     # large an epsilon it takes the steps of SGD, and ends near the logistic regression whose accuracy the audit gives.
@@ -237,7 +224,7 @@ def _encoded_texts(data: UserData, choices: Choices) -> Setup:
 
         return cached_rows(tokens, lambda x: digest([x]), np.asarray, run, cache, "Reading the texts", 32)[0]["own"]
 
-    own = encoded(tokens := [read(item).numpy() for item in _items(data)])
+    own = encoded(tokens := [read(item).numpy() for item in data.items])
     if n_cut := sum((each[..., -1] != encoder.pad).any() for each in tokens):
         data.notes.append(
             f"The encoder reads the first {tokenize.length} tokens of a text; {n_cut:,} items reach that."
@@ -249,7 +236,7 @@ def _encoded_texts(data: UserData, choices: Choices) -> Setup:
 
     def encode(part: UserData) -> tuple[UserData, TensorSet]:
         part = _without(part, choices.removal)
-        return part, dataset(part, encoded([read(item).numpy() for item in _items(part)]))
+        return part, dataset(part, encoded([read(item).numpy() for item in part.items]))
 
     fast = _fast(dataset(data, own), head, choices.device)
     return Setup(data, fast, lambda: _whole_of_texts(data, nn.Sequential(body, head), read, choices.removal), encode)

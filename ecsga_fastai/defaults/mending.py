@@ -5,26 +5,30 @@
 # %% auto #0
 __all__ = ['question_of', 'new_reading', 'searched', 'mended', 'predicted']
 
-# %% ../../nbs/defaults/mending.ipynb #17bfab0a
-from dataclasses import replace
+# %% ../../nbs/defaults/mending.ipynb #8fa6dd90
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import pandas as pd
 from fastai.learner import Learner
 
-from ..auto.debias import search_learner, train
+from ..auto.debias import mend, search_learner
 from ..auto.loaders import LearnerReading
+from ..auto.others import source_of
 from ..auto.reading import Reading
-from ..auto.remedy import check_choices, choose_remedy
+from ..auto.remedy import check_choices
 from ..auto.results import DebiasResult, Findings
 from ..auto.search import Question
 from ..callback.alignment import STRENGTH
+from ..cues.cue import Removal
+from .exported import classes_of
 from .learners import Choices, Setup, make_setup
+from ..networks.answers import answers_of
 from ..networks.passes import ready_task
 from ..readers.userdata import UserData
 from ..tensors import Origin, loaders_of
 
-# %% ../../nbs/defaults/mending.ipynb #a15d64ed
+# %% ../../nbs/defaults/mending.ipynb #e7ed055f
 def question_of(setup: Setup, against: Any = None, **options: Any) -> Question:
     "What to ask about a default learner, with the columns that its data names."
     data = setup.data
@@ -41,10 +45,27 @@ def new_reading(setup: Setup, other: UserData) -> Reading:
     return reading
 
 
-def searched(setup: Setup, n_epoch: int, question: Question, strength: float = STRENGTH) -> Findings:
+def searched(setup: Setup, n_epoch: int, question: Question) -> Findings:
     "As `audit`, for a default learner."
-    groups = list(setup.data.columns.together) or None
-    return search_learner(setup.fast, n_epoch, None, question, groups, strength=strength)
+    return search_learner(setup.fast, n_epoch, None, question, list(setup.data.columns.together) or None)
+
+
+@dataclass
+class _PreparedInputs:
+    "Those of a default learner. It trains on features that were made beforehand, so they are made again."
+
+    setup: Setup
+    choices: Choices
+
+    @property
+    def learn(self) -> Learner:
+        return self.setup.fast
+
+    def can_remove(self, removal: Removal) -> bool:
+        return not set(self.setup.data.inputs) <= set(removal.columns)
+
+    def remove(self, removal: Removal) -> None:
+        self.setup = make_setup(replace(self.setup.data, notes=[]), replace(self.choices, removal=removal))
 
 
 def mended(
@@ -52,15 +73,13 @@ def mended(
 ) -> tuple[DebiasResult, Setup]:
     "As `debias`. The model is that of the setup which is returned."
     check_choices(use, question.remedy, strength)
-    found = searched(setup, n_epoch, question, strength)
-    chosen = choose_remedy(found, question, lambda gone: not set(setup.data.inputs) <= set(gone.columns), use, strength)
-    if chosen.removal:
-        setup = make_setup(replace(setup.data, notes=[]), replace(choices, removal=chosen.removal))
-    return train(setup.fast, found, chosen, n_epoch), setup
+    question, inputs = replace(question, strength=strength), _PreparedInputs(setup, choices)
+    return mend(inputs, searched(setup, n_epoch, question), question, n_epoch, use=use), inputs.setup
 
 
 def predicted(learn: Learner, items: Any) -> pd.DataFrame:
     "From a learner as it is exported: the probability of each class, for rows, texts or pictures."
-    with learn.no_bar():
-        probs = learn.get_preds(dl=learn.dls.test_dl(items, bs=1024 if isinstance(items, pd.DataFrame) else 32))[0]
-    return pd.DataFrame(probs.numpy(), columns=list(learn.dls.vocab))
+    classes, is_table = classes_of(learn), isinstance(items, pd.DataFrame)
+    items = items.drop(columns=list(learn.dls.y_names), errors="ignore") if is_table else items
+    probs = answers_of(learn, source_of(learn, items, "the data", bs=1024 if is_table else 32))
+    return pd.DataFrame(probs.numpy(), columns=classes + [f"output {n}" for n in range(len(classes), probs.shape[1])])

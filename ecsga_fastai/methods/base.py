@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FeaturesCallback', 'PartnerCallback', 'second_stream']
 
-# %% ../../nbs/methods/base.ipynb #b5128d5e
+# %% ../../nbs/methods/base.ipynb #79f011bb
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,10 +14,11 @@ from torch import Tensor, nn
 from ..batches.loaders import longest_first, serve, text_lengths
 from ..callback.base import ReweightCallback
 from ..networks.copies import Twin
-from ..networks.features import Tap, checked_head
+from ..networks.features import checked_head
 from ..networks.passes import split_batch
+from ..networks.taps import Tap
 
-# %% ../../nbs/methods/base.ipynb #0e8dff5c
+# %% ../../nbs/methods/base.ipynb #0eb40ebf
 class FeaturesCallback(ReweightCallback):
     "Subclasses find the training batch's features in `tap.features`, and the last layer in `head`."
 
@@ -31,7 +32,7 @@ class FeaturesCallback(ReweightCallback):
     def before_batch(self) -> None:
         super().before_batch()
         if self.is_active:
-            self.tap = Tap(self.head)
+            self.tap = Tap(self.head, once=True)
 
     def after_batch(self) -> None:
         if "tap" in vars(self):

@@ -34,7 +34,7 @@ def draw_weights(labels: Tensor, bias: Tensor, cap: float) -> Tensor:
     weights = labels.bincount()[labels] / groups.bincount()[groups]
     return weights.clamp(max=cap * weights.min())
 
-# %% ../../nbs/methods/biascon.ipynb #31638936
+# %% ../../nbs/methods/biascon.ipynb #7d36e549
 class BiasConCallback(ReweightCallback):
     "Bias-contrastive learning (Hong and Yang, NeurIPS 2021)."
 
@@ -57,7 +57,7 @@ class BiasConCallback(ReweightCallback):
         self.cap, self.ce_weight = check_range("cap", cap, 1, ends="[]"), check_range("ce_weight", ce_weight, 0)
 
     def prepare(self) -> None:
-        checked_head(self.learn, self.task.train)
+        self._head = checked_head(self.learn, self.task.train)
         self._chances = draw_weights(self.task.train.items.labels, self._codes, self.cap).double()
         self._bias = self._codes.to(self.device)
 
@@ -69,7 +69,9 @@ class BiasConCallback(ReweightCallback):
 
     def batch_loss(self, batch: Batch) -> Tensor:
         idx, inputs = next(self._stream)
-        contrast = bias_contrast(run_tapped(self.learn.model, inputs)[0], self.device_labels[idx], self._bias[idx])
+        contrast = bias_contrast(
+            run_tapped(self.learn.model, inputs, self._head)[0], self.device_labels[idx], self._bias[idx]
+        )
         return self.ce_weight * batch.losses.mean() + contrast
 
     def after_fit(self) -> None:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['balanced_rows', 'sparse_layer', 'refit_head']
 
-# %% ../../nbs/methods/dfr.ipynb #d797c436
+# %% ../../nbs/methods/dfr.ipynb #38b938e6
 from typing import Any
 
 import numpy as np
@@ -16,8 +16,7 @@ from torch import Tensor
 from ..batches.identity import needs_one_class, read_items
 from ..batches.loaders import check_loader, halve, valid_loader
 from ..core.groups import attribute_codes, group_codes
-from ..networks.features import read_features
-from ..networks.heads import find_head
+from ..networks.features import checked_head, read_features
 from ..networks.passes import Source
 from ..runs.state import check_one_process
 
@@ -50,7 +49,7 @@ def _best_penalty(h: Tensor, labels: Tensor, groups: Tensor) -> float:
 
     return max((1, 0.7, 0.3, 0.1, 0.07, 0.03, 0.01), key=worst_group)
 
-# %% ../../nbs/methods/dfr.ipynb #8cf4132d
+# %% ../../nbs/methods/dfr.ipynb #5ea1511f
 def refit_head(
     learn: Learner,  # Already trained
     bias: Any,  # The true bias of each held-out item
@@ -61,9 +60,10 @@ def refit_head(
     if (dl := valid_loader(learn.dls) if dl is None else dl) is None:
         raise ValueError("DFR needs held-out items. Give the learner a validation set, or pass `dl`.")
     check_loader(dl)
-    source, head = Source(dl, read_items(dl, learn.dls), as_validation=False), find_head(learn.model)[1]
+    source = Source(dl, read_items(dl, learn.dls), as_validation=False)
     if source.items.several:
         raise needs_one_class("`refit_head`")
+    head = checked_head(learn, source)
     labels, n_classes = source.items.labels, max(2, head.out_features)
     groups = group_codes(labels, attribute_codes(bias))
     if labels.unique().tolist() != list(range(n_classes)) or groups.bincount().min() < 2:

@@ -45,7 +45,7 @@ def local_net(
         layers += [nn.Conv2d(n_in, n, kernel, padding="same"), nn.BatchNorm2d(n), nn.ReLU()]  # type: ignore[list-item]
     return nn.Sequential(*layers, nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(128, n_out))
 
-# %% ../../nbs/methods/rebias.ipynb #8c9ff359
+# %% ../../nbs/methods/rebias.ipynb #84988859
 class ReBiasCallback(FeaturesCallback):
     "Pushes the model's features away from those of `biased` (Bahng et al., ICML 2020)."
 
@@ -62,12 +62,13 @@ class ReBiasCallback(FeaturesCallback):
 
     def prepare(self) -> None:
         super().prepare()
-        if (n_out := find_head(self.biased)[1].out_features) != self.head.out_features:
+        self._biased_head = find_head(self.biased)[1]
+        if (n_out := self._biased_head.out_features) != self.head.out_features:
             raise ValueError(f"`biased` has {n_out} outputs. Give it the model's {self.head.out_features}.")
         self._opt = torch.optim.Adam(self.biased.to(self.device).train().parameters())
 
     def batch_loss(self, batch: Batch) -> Tensor:
-        own, (theirs, output) = self.tap.features, run_tapped(self.biased, self.learn.xb)
+        own, (theirs, output) = self.tap.features, run_tapped(self.biased, self.learn.xb, self._biased_head)
         self._opt.param_groups[0]["lr"] = self.learn.opt.hypers[-1]["lr"]
         self._opt.zero_grad()
         (batch.seen_as(output).cross_entropy.mean() - self.strength * hsic(theirs, own.detach(), self.sigma)).backward()

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['draw_partners', 'neutral_loss', 'neutralise_head']
 
-# %% ../../nbs/methods/rnf.ipynb #f39a5793
+# %% ../../nbs/methods/rnf.ipynb #adb6bf0f
 from typing import Any
 
 import torch
@@ -15,8 +15,8 @@ from torch import Tensor, nn
 from ..batches.losses import class_logits
 from ..core.checks import check_count, check_range
 from ..core.groups import attribute_codes, group_codes
-from ..networks.features import read_features
-from ..networks.heads import find_head, replace_head
+from ..networks.features import checked_head, read_features
+from ..networks.heads import replace_head
 from ..networks.passes import device_of, inspect_learner
 from ..runs.state import check_one_process
 
@@ -37,7 +37,7 @@ def neutral_loss(head: nn.Module, h: Tensor, partner_h: Tensor, targets: Tensor,
     q = class_logits(head(partner_h.lerp(h, shares).flatten(0, 1))).softmax(1).view(5, len(h), -1)
     return (q[0] - targets).square().mean() + smoothness * (q[1:] - q[0]).abs().sum(0).mean()
 
-# %% ../../nbs/methods/rnf.ipynb #6ef4e6bd
+# %% ../../nbs/methods/rnf.ipynb #e7cd6e75
 def neutralise_head(
     learn: Learner,  # Already trained
     bias: Any,  # The true bias of each item of `dls.train_ds`
@@ -55,7 +55,7 @@ def neutralise_head(
         inspect_learner(learn).train,
     )
     pairings = [draw_partners(train.items.labels, codes) for _ in range(n_epoch)]
-    seen, old, device = read_features(learn, train), find_head(learn.model)[1], device_of(learn.model)
+    seen, old, device = read_features(learn, train), checked_head(learn, train), device_of(learn.model)
     h, soft, width = seen.h.to(device), (seen.logits / temperature).softmax(1).to(device), old.in_features
     head = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Dropout(0.2), nn.Linear(width, old.out_features)).to(
         device
@@ -67,5 +67,5 @@ def neutralise_head(
             neutral_loss(head, h[idx], h[partners[idx]], (soft[idx] + soft[partners[idx]]) / 2, smoothness).backward()
             opt.step()
     head.zero_grad()
-    replace_head(learn.model, head.train(old.training))
+    replace_head(learn.model, head.train(old.training), train.sample(learn)[0])
     learn.opt = None  # It knows only the old layer

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['flipped', 'xrm_scores']
 
-# %% ../../nbs/methods/xrm.ipynb #65603830
+# %% ../../nbs/methods/xrm.ipynb #ca5a0908
 from collections.abc import Sequence
 from itertools import product
 from typing import Any
@@ -20,10 +20,10 @@ from ..batches.losses import Batch
 from ..core.checks import check_count
 from ..core.scores import BiasScores
 from .base import PartnerCallback
-from ..networks.heads import head_of
+from ..networks.copies import last_layer
 from ..networks.passes import clean_preds
 
-# %% ../../nbs/methods/xrm.ipynb #9296308c
+# %% ../../nbs/methods/xrm.ipynb #607cab44
 def flipped(labels: Tensor, held_out: Tensor, luck: Tensor) -> Tensor:
     "The new labels, given each item's held-out probabilities and a uniform draw."
     (p, guesses), n_classes = held_out.max(1), held_out.shape[1]
@@ -36,8 +36,9 @@ class _Twins(PartnerCallback):
         self.runs: list[tuple[tuple[bool, int], BiasScores]] = []
 
     def start(self) -> None:
-        for p in (p for model in (self.learn.model, self.twin.model) for p in head_of(model.modules())[0].parameters()):
-            p.data.zero_()
+        for model in (self.learn.model, self.twin.model):
+            for p in last_layer(self.learn, model).parameters():
+                p.data.zero_()
         self.labels = self.task.train.items.labels.to(self.device, copy=True)
         self.first = torch.randperm(len(self.labels), device=self.device) % 2 == 0
 

@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['ADAM_RATE', 'clone_model', 'learner_like', 'is_adaptive', 'adaptive_steps', 'clone_learner', 'is_pretrained',
-           'is_delicate', 'head_weights', 'reinitialise', 'split_frozen', 'hypers_of', 'has_stepped', 'Twin']
+           'is_delicate', 'last_layer', 'head_group', 'reinitialise', 'split_frozen', 'hypers_of', 'Twin']
 
-# %% ../../nbs/networks/copies.ipynb #b9608239
+# %% ../../nbs/networks/copies.ipynb #92e202ae
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,11 +18,13 @@ from fastai.callback.core import Callback, TrainEvalCallback
 from fastai.callback.training import GradientClip
 from fastai.learner import Learner, Recorder
 from fastai.optimizer import Adam, OptimWrapper
-from torch import Tensor, nn
+from torch import nn
 
-from .heads import head_of, is_norm
+from .fitted import has_stepped
+from .heads import called_layers, head_of, is_norm
 from .masks import masks_of
-from .passes import cloned, detached, device_of
+from .passes import cloned, detached, device_of, first_batch
+from .taps import Tap
 from ..runs.state import Ranks, TrainingOnlyCallback, bare_model, is_compiled, kept_rng
 
 # %% ../../nbs/networks/copies.ipynb #94b65001
@@ -101,7 +103,7 @@ def clone_learner(learn: Learner, model: nn.Module | None = None, **changes: Any
     clone.add_cbs([TrainEvalCallback(), *(detached(cb) for cb in learn.cbs if _shapes_training(cb))])
     return clone
 
-# %% ../../nbs/networks/copies.ipynb #41720e00
+# %% ../../nbs/networks/copies.ipynb #aefb3feb
 def _has_learnt(model: nn.Module) -> bool:
     scales = (p for layer in model.modules() if is_norm(layer) for p in layer.parameters(recurse=False))
     return any(len(scale.unique()) > 1 for scale in scales)
@@ -118,19 +120,25 @@ def is_delicate(learn: Learner) -> bool:
     return is_pretrained(learn) and not split_frozen(bare_model(learn.model))
 
 
-def head_weights(learn: Learner) -> list[nn.Parameter]:
-    "The weights of the learner's last parameter group, or of the model's last layer if there is only one group."
+def last_layer(learn: Learner, twin: nn.Module) -> nn.Module:
+    "In `twin`, which has the layers of the learner's model: the one with weights that is called last."
+    model = bare_model(learn.model)
+    last = head_of(called_layers(model, first_batch(learn)[1]))[0]
+    return dict(zip(model.modules(), bare_model(twin).modules()))[last]
+
+
+def head_group(learn: Learner) -> list[nn.Parameter]:
+    "The weights of the learner's last parameter group; none if it has only one group."
     groups = list(learn.splitter(bare_model(learn.model)))
-    if len(groups) > 1 and not isinstance(groups[-1], nn.Parameter | dict):
-        return list(groups[-1])
-    return list(head_of(learn.model.modules())[0].parameters())
+    return list(groups[-1]) if len(groups) > 1 and not isinstance(groups[-1], nn.Parameter | dict) else []
 
 
 @torch.no_grad()
-def reinitialise(learn: Learner) -> None:
-    "Give the model of `learn` other starting weights, keeping what is frozen or pretrained."
-    model = learn.model
-    chosen = set(head_weights(learn) if learn.pretrained or _has_learnt(model) else model.parameters())
+def reinitialise(learn: Learner, main: Learner) -> None:
+    "Give the model of `learn`, a copy of `main`, other starting weights, keeping what is frozen or pretrained."
+    chosen = set((model := learn.model).parameters())
+    if learn.pretrained or _has_learnt(model):
+        chosen = set(head_group(learn) or last_layer(main, model).parameters())
     for layer in model.modules():
         own = [p for p in layer.parameters(recurse=False) if p in chosen and p.requires_grad and p.numel()]
         for p in () if is_norm(layer) else own:
@@ -165,16 +173,10 @@ def split_frozen(model: nn.Module, at: int | None = None) -> tuple[nn.Sequential
     # If the head's first layer were used twice, it would not tell us which of its calls marks the cut.
     return (body, head) if _weights(body) and layers.count(layers[at]) == 1 else None
 
-# %% ../../nbs/networks/copies.ipynb #dee5ca59
+# %% ../../nbs/networks/copies.ipynb #774112db
 def hypers_of(opt: Any) -> list[dict[str, Any]]:
     "The optimiser's own dictionaries of settings; `OptimWrapper.hypers` gives only copies."
     return opt.opt.param_groups if isinstance(opt, OptimWrapper) else opt.hypers
-
-
-def has_stepped(opt: Any) -> bool:
-    "Does the optimiser hold any state from a step? `freeze` makes one that has taken none."
-    state = {} if opt is None else (opt.opt if isinstance(opt, OptimWrapper) else opt).state
-    return any(set(entry) - {"do_wd", "force_train"} for entry in state.values())
 
 
 class _Stepper:
@@ -189,7 +191,7 @@ class _Stepper:
             nn.utils.clip_grad_norm_(self.twin.model.parameters(), clip.max_norm, clip.norm_type)
         self.twin.opt.step()
 
-# %% ../../nbs/networks/copies.ipynb #2c5f9625
+# %% ../../nbs/networks/copies.ipynb #39ee9fea
 class Twin:
     "A differently initialised copy of a learner's model, with an optimiser that follows the learner's."
 
@@ -207,12 +209,11 @@ class Twin:
         self.model = clone_model(main.model) if model is None else model.to(device_of(main.model))
         self.learner = learner_like(main, self.model)
         if model is None:
-            reinitialise(self.learner)
+            reinitialise(self.learner, main)
         Ranks.of(main).copy_first(self.model.state_dict().values())
         self._followed: Any = None
         self._parts: tuple[nn.Sequential, nn.Sequential, nn.Sequential] | None = None
-        self._features: Any = None
-        self._hook: Any = None
+        self._tap: Tap | None = None
 
     def follow(self, main: Learner) -> None:
         "Take over the learner's freezing, and start a new optimiser whenever it has."
@@ -245,21 +246,16 @@ class Twin:
         "Catch the shared body's output in the learner's next forward pass."
         if self._parts:
             self.unhook()
-            self._hook = self._parts[1][0].register_forward_pre_hook(self._catch)
-
-    def _catch(self, layer: nn.Module, inputs: tuple[Tensor, ...]) -> None:
-        self._features = cloned(inputs[0])
-        self.unhook()
+            self._tap = Tap(self._parts[1][0], once=True, keep=cloned)
 
     def unhook(self) -> None:
         "Leave no hook on the learner's model."
-        if self._hook is not None:
-            self._hook.remove()
-            self._hook = None
+        if self._tap:
+            self._tap.remove()
 
     def __call__(self, *inputs: Any) -> Any:
         "The twin's output for the batch that the learner has just seen."
-        return self._parts[2](self._features) if self._parts else self.model(*inputs)
+        return self._parts[2](self._tap.given) if self._parts and self._tap else self.model(*inputs)
 
     def both(self, inputs: list[Any]) -> list[Any]:
         "The outputs of the learner's model and of the twin."

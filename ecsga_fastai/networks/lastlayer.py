@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LastLayer']
 
-# %% ../../nbs/networks/lastlayer.ipynb #80d18624
+# %% ../../nbs/networks/lastlayer.ipynb #449018ee
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,27 +14,23 @@ import torch
 from fastai.learner import Learner
 from torch import Tensor, nn
 
-from .features import Tap, checked_head
+from .features import checked_head
 from .heads import is_norm
 from .passes import DivergedError, Source
 from .precision import FastPass
 from .rows import as_array, read_rows
+from .taps import Tap, watching
 from ..runs.state import bare_model, evaluating, kept_rng
 
-# %% ../../nbs/networks/lastlayer.ipynb #cdff97a1
+# %% ../../nbs/networks/lastlayer.ipynb #749008e1
 def _norm_before(layer: nn.Linear, learn: Learner, source: Source) -> nn.Module | None:
     "The norm layer with a bias whose output goes straight into `layer`, if there is one."
     model, outputs = bare_model(learn.model), {}
     norms = [each for each in model.modules() if is_norm(each) and getattr(each, "bias", None) is not None]
-    hooks = [each.register_forward_hook(lambda norm, _, out: outputs.update({norm: out.clone()})) for each in norms]
-    tap = Tap(layer)
-    try:
-        with kept_rng(), evaluating(model):
-            model(*next(source.batches(learn, torch.arange(1)))[1])
-    finally:
-        tap.remove()
-        for hook in hooks:
-            hook.remove()
+    inputs = source.sample(learn)[0]
+    watched = watching(norms, lambda norm, _, out: outputs.update({norm: out.clone()}))
+    with kept_rng(), evaluating(model), watched, Tap(layer) as tap:
+        model(*inputs)
     return next(
         (norm for norm, out in outputs.items() if torch.equal(out.as_subclass(Tensor).float(), tap.features)), None
     )
@@ -63,13 +59,13 @@ class LastLayer:
     def read(self, source: Source) -> np.ndarray:
         "(items, features): what the layer is given for each item of `source`."
         model = bare_model(self.learn.model)
-        fast, given = FastPass(model), dict[str, Tensor]()
+        fast = FastPass(model)
 
         def take(idx: Tensor, inputs: list[Any], target: Tensor) -> dict[str, np.ndarray]:
             fast(model, *inputs)
-            return {"features": as_array(given["features"].as_subclass(Tensor).reshape(len(idx), -1))}
+            return {"features": as_array(tap.features.reshape(len(idx), -1))}
 
-        with self.linear.register_forward_pre_hook(lambda _, inputs: given.update(features=inputs[0])):
+        with Tap(self.linear) as tap:
             rows = read_rows(self.learn, source, take)["features"]
         if not np.isfinite(rows.sum(1)).all():
             raise DivergedError()

@@ -5,35 +5,16 @@
 # %% auto #0
 __all__ = ['pixels_in', 'Evened', 'Tokenless', 'Mask', 'masks_of']
 
-# %% ../../nbs/networks/masks.ipynb #da2ca3b0
-import inspect
-import sys
+# %% ../../nbs/networks/masks.ipynb #160042eb
 from collections.abc import Mapping, Sequence
-from functools import cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-# %% ../../nbs/networks/masks.ipynb #59bc24c6
-_MAKE = (
-    "(lambda names: exec(source, names) or object.__new__(names[kind]))"
-    "({'__name__': 'exported_masks', '_SOURCE': source})"
-)
+from ..core.portable import Portable
 
-
-@cache
-def _source() -> str:
-    return globals().get("_SOURCE") or inspect.getsource(sys.modules[__name__])
-
-
-class _Portable:
-    "Pickled as its fields and the source text of its class."
-
-    def __reduce__(self) -> Any:
-        return eval, (_MAKE, {"source": _source(), "kind": type(self).__name__}), vars(self)
-
-# %% ../../nbs/networks/masks.ipynb #f80efe7c
+# %% ../../nbs/networks/masks.ipynb #162d76d8
 def pixels_in(inputs: Any) -> Tensor | None:
     "The batch of pictures among a model's inputs."
     if isinstance(inputs, Tensor):
@@ -42,7 +23,7 @@ def pixels_in(inputs: Any) -> Tensor | None:
     return next((found for part in parts if (found := pixels_in(part)) is not None), None)
 
 
-class Evened(_Portable, nn.Module):
+class Evened(Portable, nn.Module):
     "Pictures with their `boxes` blank and some properties made the same, around the grey level `middle`."
 
     def __init__(self, evened: Sequence[str], boxes: Sequence[Sequence[float]], middle: float = 0, spread: float = 1):
@@ -60,8 +41,8 @@ class Evened(_Portable, nn.Module):
         x = x * self.spread / (x.std((1, 2, 3), keepdim=True) + 1e-6) if "contrast" in self.evened else x
         return x + (self.middle if "brightness" in self.evened else light)
 
-# %% ../../nbs/networks/masks.ipynb #e7f66421
-class Tokenless(_Portable):
+# %% ../../nbs/networks/masks.ipynb #d4554e12
+class Tokenless(Portable):
     "Token numbers without the `words`, and without the tags that `opening` and `ending` mark."
 
     def __init__(self, words: set[int], opening: set[int], ending: set[int], signs: set[int], pad: int, window: int):
@@ -85,7 +66,7 @@ class Tokenless(_Portable):
         return x
 
 
-class Mask(_Portable):
+class Mask(Portable):
     "A hook that runs before a model."
 
     def __init__(self, about: dict[str, Any], places: Sequence[tuple[int, int]] = (), change: Any = None) -> None:

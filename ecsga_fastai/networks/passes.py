@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['detached', 'users_callbacks', 'cloned', 'Adapters', 'device_of', 'split_batch', 'BatchMismatchError', 'DivergedError',
-           'Source', 'clean_preds', 'Task', 'check_callbacks', 'inspect_learner', 'ready_task', 'is_fitted']
+           'Source', 'clean_preds', 'Task', 'check_callbacks', 'first_batch', 'inspect_learner', 'ready_task']
 
 # %% ../../nbs/networks/passes.ipynb #c226977f
 import warnings
@@ -155,7 +155,7 @@ class DivergedError(ValueError):
             or "Training diverged: the model's outputs are NaN. Lower the learning rate, and check the inputs for NaN."
         )
 
-# %% ../../nbs/networks/passes.ipynb #81c61e7d
+# %% ../../nbs/networks/passes.ipynb #170f7338
 @dataclass(frozen=True)
 class Source:
     "A loader together with the identity of its items."
@@ -170,6 +170,11 @@ class Source:
         "(items, classes), from a model's output for one batch."
         output = output_of(self.adapters.output(raw, inputs, [target]), self.logits_at)
         return label_logits(output) if self.items.several else class_logits(output)
+
+    def sample(self, learn: Learner) -> tuple[list[Any], Tensor]:
+        "The inputs and the targets of a batch of the first two items."
+        with kept_rng():
+            return next(self.batches(learn, torch.arange(min(2, len(self.items)))))[1:]
 
     def batches(self, learn: Learner, rows: Tensor | None = None) -> Iterator[tuple[Tensor, list[Any], Tensor]]:
         "Indices, inputs and targets of unaugmented batches, checked against the stored labels."
@@ -245,7 +250,17 @@ def check_callbacks(learn: Learner) -> None:
         if isinstance(cb, NonNativeMixedPrecision):
             raise ValueError("`to_non_native_fp16` is not supported. Use `to_fp16` or `to_bf16`.")
 
-# %% ../../nbs/networks/passes.ipynb #c6737038
+# %% ../../nbs/networks/passes.ipynb #9b2a7cc1
+def first_batch(learn: Learner) -> tuple[Adapters, list[Any], list[Any]]:
+    "The learner's adapters, and the inputs and the targets that they make of its first two training items."
+    dl, model = local_loader(learn.dls.train), bare_model(learn.model)
+    with kept_rng(), evaluating(model):
+        batch = next(clean_batches(dl, torch.arange(min(2, len(dl.dataset))), valid_loader(learn.dls)))[1]
+        adapters = Adapters.of(learn, *(parts := split_batch(learn, batch)), model)
+        inputs, targets = adapters.batch(*parts)
+    return adapters, inputs, targets
+
+
 def inspect_learner(
     learn: Learner,
     several: bool = False,  # May an item have several labels?
@@ -261,12 +276,8 @@ def inspect_learner(
         raise needs_one_class("This")
     if not len(dl):
         raise ValueError(f"The {len(labels)} training items make no full batch. Use a smaller batch size.")
+    adapters, inputs, targets = first_batch(learn)
     with kept_rng(), evaluating(model):
-        xb, yb = split_batch(
-            learn, next(clean_batches(dl, torch.arange(min(2, len(labels))), valid_loader(learn.dls)))[1]
-        )
-        adapters = Adapters.of(learn, xb, yb, model)
-        inputs, targets = adapters.batch(xb, yb)
         raw, target = adapters.output(model(*inputs), inputs, targets), targets[0]
         output = output_of(raw, at := find_logits(raw, labels.shape[1] if items.several else int(labels.max()) + 1))
         if output.ndim > 2:
@@ -281,7 +292,7 @@ def inspect_learner(
             raise ValueError(f"A label is {int(labels.max())}, but the model has only {n_classes} outputs.")
         return Task(Source(dl, items, True, adapters, at), sample_loss(learn.loss_func, raw, at, targets), n_classes)
 
-# %% ../../nbs/networks/passes.ipynb #c3567ebf
+# %% ../../nbs/networks/passes.ipynb #7c510213
 def ready_task(learn: Learner, several: bool = False) -> Task:
     "The task of a learner that is not in a fit, once its model is where a fit would put it."
     if not isinstance(learn, Learner):
@@ -293,16 +304,3 @@ def ready_task(learn: Learner, several: bool = False) -> Task:
     if isinstance(learn.loss_func, nn.Module | BaseLoss):  # It may hold class weights
         learn.loss_func.to(device_of(learn.model))
     return inspect_learner(learn, several)
-
-
-def is_fitted(learn: Learner, task: Task) -> bool:
-    "Does the model know these labels already? A small untrained one can be lucky, but not this sure and this right."
-    labels, has_trained = task.train.items.labels, bool(vars(learn).get("train_iter") or vars(learn).get("opt"))
-    rows = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))[:128]
-    p = clean_preds(learn, task.train, [bare_model(learn.model)], task.n_classes, rows=rows).p_label[rows, 0]
-    if task.train.items.several:
-        share = (labels == 1).sum(0) / (labels != UNKNOWN).sum(0).clamp(min=1)
-        prior = torch.where(labels[rows] == 1, share, 1 - share).masked_fill(labels[rows] == UNKNOWN, 1)
-    else:
-        prior = labels.bincount()[labels[rows]] / len(labels)
-    return bool(p.clamp(min=1e-4).log().mean() > (0.7 if has_trained else 0.25) * prior.log().mean())

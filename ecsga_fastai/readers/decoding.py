@@ -53,7 +53,7 @@ def check_size(n_rows: int = 0, width: int = 0, n_bytes: int = 0) -> None:
             count = "more" if n_bytes else f"{amount:,} {what}, which is more"
             raise OverLimit(f"The table has {count} than the limit of {limit:,} {what}. {advice}, or use the library.")
 
-# %% ../../nbs/readers/decoding.ipynb #356420a6
+# %% ../../nbs/readers/decoding.ipynb #f419ee00
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -87,10 +87,15 @@ def _as_western(data: bytes, line: int, notes: list[str]) -> str:
     return text
 
 
+def _is_binary(n_zeros: int, size: int) -> bool:
+    "Databases leave a NUL in the odd cell. Even random bytes have one in 256."
+    return n_zeros > 1 + size / 1000
+
+
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     "The text in `data`. A guess is added to `notes`."
     encoding = encoding or _marked_encoding(data)
-    if encoding is None and b"\0" in data.rstrip(b"\0"):
+    if encoding is None and _is_binary(data.rstrip(b"\0").count(0), len(data)):
         encoding = "latin-1"  # Whatever this is, it is refused below
     try:
         text = data.decode(encoding or "utf-8")
@@ -101,11 +106,13 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         if encoding:
             raise ValueError(f"Line {line} is not valid {encoding}. Name the right one with --encoding.") from error
         text = _as_western(data, line, notes)
-    if "\0" in text.rstrip("\0"):
+    if _is_binary(n_zeros := text.rstrip("\0").count("\0"), len(text)):
         raise ValueError(
             "This is not a text table. Give a CSV, TSV, Excel, Parquet or JSON Lines file, or a folder of images."
         )
-    return text.replace("\ufeff", "").rstrip("\x1a\0")
+    if n_zeros:
+        notes.append(f"The file holds {n_zeros:,} NUL characters, which were left out.")
+    return text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a")
 
 # %% ../../nbs/readers/decoding.ipynb #fee1855a
 def tidy(cell: str) -> str:

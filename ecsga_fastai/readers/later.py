@@ -5,27 +5,25 @@
 # %% auto #0
 __all__ = ['read_like']
 
-# %% ../../nbs/readers/later.ipynb #43a825f4
+# %% ../../nbs/readers/later.ipynb #ab8f15cb
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
+from ..core.spelling import spelt_like
+from .cells import Categories
 from .columns import is_missing, read_columns
 from .folders import files_in, find_pictures, survey
 from .tables import Table, is_table, read_table
 from .userdata import UserData, read_metadata
 
-# %% ../../nbs/readers/later.ipynb #8d7a828c
+# %% ../../nbs/readers/later.ipynb #8809676e
 def _as_classes(cells: pd.Series, first: UserData, path: Path) -> pd.Series:
     "The labels, spelt as those of the first items are."
 
-    def folded(label: str) -> str:
-        return label.strip().removesuffix(".").removesuffix(".0").casefold()
-
-    spellings = {folded(name): name for name in first.classes}
-    labels = cells.map(lambda cell: cell if cell in first.classes else spellings.get(folded(cell)))
+    labels = spelt_like(cells, first.classes)
     if (others := cells[labels.isna() & ~is_missing(cells).astype(bool)]).size:
         raise ValueError(
             f"{path} has the class {others.iloc[0]!r}, which is not among {first.classes[:10]}. Leave those items out."
@@ -33,12 +31,30 @@ def _as_classes(cells: pd.Series, first: UserData, path: Path) -> pd.Series:
     return labels
 
 
-def _column(table: Table, name: str, first: UserData) -> pd.Series:
+def _respelt(cells: pd.Series, first: pd.Series, path: Path, notes: list[str]) -> pd.Series:
+    "A column of categories, spelt as the `first` file's. Those that it lacks stay as they are, and are counted."
+    known = spelt_like(cells, list(first.dropna().unique()))
+    if len(others := cells[known.isna() & cells.notna()]):
+        notes.append(
+            f"In column {first.name!r} of {path}, {len(others):,} cells hold values that the first items lack, such as "
+            f"{others.iloc[0]!r}."
+        )
+    return known.where(known.notna(), cells.astype(object))
+
+
+def _column(table: Table, name: str, first: UserData, path: Path) -> pd.Series:
     "By this file's own decimal mark and order of dates, unless that would make it another kind of column."
-    column = table.column(name)
+    cells = table.cells[column := table.column(name)]
+    if isinstance(first.readers[name], Categories):
+        return _respelt(cells.where(cells != ""), first.inputs[name], path, first.notes)
     values, readers = read_columns(table, [column], first.columns.spelling)
-    alike = type(readers[column]) is type(first.readers[name])
-    return values[column] if alike else first.readers[name](table.cells[column])
+    read = values[column] if type(readers[column]) is type(first.readers[name]) else first.readers[name](cells)
+    if len(lost := cells[read.isna() & ~is_missing(cells).astype(bool)]):
+        first.notes.append(
+            f"In column {name!r} of {path}, {len(lost):,} cells cannot be read as the first items' were, and count as "
+            f"missing, such as {lost.iloc[0]!r}."
+        )
+    return read
 
 
 def _from_folder(path: Path, first: UserData) -> UserData:
@@ -61,10 +77,12 @@ def _from_table(path: Path, first: UserData, optional: Collection[str]) -> UserD
     cells, names = table.cells, [name for name in first.inputs if name in table]
     labels = cells[table.column(label)] if label in table else pd.Series("", cells.index)
     if first.kind == "table":
-        inputs = pd.DataFrame({name: _column(table, name, first) for name in names})
+        inputs = pd.DataFrame({name: _column(table, name, first, path) for name in names})
     else:
         inputs = cells[[table.column(name) for name in names]].set_axis(names, axis=1)
     beside = read_metadata(table, first.columns, [name for name in cells if name not in first.metadata])
+    for name in (name for name in beside if name in first.metadata and first.metadata[name].dtype.kind == "O"):
+        beside[name] = _respelt(cells[name].where(cells[name] != ""), first.metadata[name], path, [])
     data = replace(first, inputs=inputs, labels=_as_classes(labels, first, path), others=cells[[]], metadata=beside)
     data = replace(data, skipped=[])
     if first.kind != "image":

@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = ['MAX_CLASSES', 'MIN_ITEMS', 'OBLONG', 'Columns', 'UserData', 'check_classes', 'read_metadata', 'read_user_data']
 
-# %% ../../nbs/readers/userdata.ipynb #a53030a0
+# %% ../../nbs/readers/userdata.ipynb #5dfb65ef
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.checks import check_not_measured
-from ..core.items import UNKNOWN
+from ..core.items import UNKNOWN, Contents
 from .columns import Reader, Spelling, is_missing, number_readings, read_columns, type_flag
 from .digits import is_identifier
 from .folders import Skipped, find_pictures, list_folder, set_scale, survey
@@ -23,7 +24,7 @@ from .labels import joined_hint, joined_names, label_columns, lists_in, split_la
 from .scans import Span
 from .tables import Table, is_table, read_table
 
-# %% ../../nbs/readers/userdata.ipynb #775658d0
+# %% ../../nbs/readers/userdata.ipynb #6d86cc57
 MAX_CLASSES, MIN_ITEMS = 10_000, 8
 OBLONG = 1.25  # The central square of a picture that is longer than this lacks over a fifth of it
 
@@ -78,6 +79,22 @@ class UserData:
     def classes(self) -> list[str]:
         "The names of the classes, or of several labels, in the order of a model's outputs."
         return sorted(set(self.labels)) if self.present is None else list(self.present)
+
+    @property
+    def contents(self) -> Contents:
+        "What the items are made from, and what stands beside them."
+        beside = self.metadata.join(self.others.drop(columns=list(self.metadata), errors="ignore"), how="right")
+        if self.kind == "table":
+            table = self.inputs.join(beside.drop(columns=list(self.inputs), errors="ignore"))
+            return Contents(table, tuple(self.inputs))
+        if self.kind == "text":
+            return Contents(beside, texts=self.inputs)
+        return Contents(beside if len(beside.columns) else None, paths=self.items, span=self.span)
+
+    @property
+    def items(self) -> list[Any]:
+        "Each item's path or text; or its texts, if it has several."
+        return self.inputs.to_numpy().tolist() if self.inputs.shape[1] > 1 else list(self.inputs.iloc[:, 0])
 
     def column(self, name: str) -> str:
         "The column called `name`, whatever its case and spacing; or else `name` itself, which may be another cue's."

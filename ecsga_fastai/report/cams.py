@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['activation_maps', 'plot_cams']
 
-# %% ../../nbs/report/cams.ipynb #32cd8d83
+# %% ../../nbs/report/cams.ipynb #e5f61413
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -20,11 +20,12 @@ from torch import Tensor, nn
 from ..batches.loaders import clean_batches
 from ..batches.losses import class_logits, output_of
 from ..networks.passes import split_batch
+from ..networks.taps import watching
 from .drawing import figure, picture_grid
 from .samples import THUMBNAIL, as_picture
 from ..runs.state import bare_model, evaluating, kept_rng
 
-# %% ../../nbs/report/cams.ipynb #8cab265f
+# %% ../../nbs/report/cams.ipynb #5574e44d
 def activation_maps(model: nn.Module, inputs: list[Any]) -> Tensor:
     "(items, height, width): where in the last feature map the evidence for the model's answer lies, from 0 to 1."
     maps: list[Tensor] = []
@@ -33,16 +34,11 @@ def activation_maps(model: nn.Module, inputs: list[Any]) -> Tensor:
         if isinstance(out, Tensor) and out.ndim == 4 and min(out.shape[2:]) > 1:
             maps[:] = [out]
 
-    hooks = [layer.register_forward_hook(keep) for layer in model.modules()]
-    try:
-        with evaluating(model), torch.enable_grad():
-            logits = class_logits(output_of(model(inputs[0].clone().requires_grad_(), *inputs[1:])))
-            if not maps:
-                raise ValueError("Class activation maps need a convolutional model; this one has no feature map.")
-            [grad] = torch.autograd.grad((logits.amax(1) - logits.mean(1)).sum(), maps)
-    finally:
-        for hook in hooks:
-            hook.remove()
+    with watching(model.modules(), keep), evaluating(model), torch.enable_grad():
+        logits = class_logits(output_of(model(inputs[0].clone().requires_grad_(), *inputs[1:])))
+        if not maps:
+            raise ValueError("Class activation maps need a convolutional model; this one has no feature map.")
+        [grad] = torch.autograd.grad((logits.amax(1) - logits.mean(1)).sum(), maps)
     heat = F.relu((grad.mean((2, 3), keepdim=True) * maps[0].detach()).sum(1))
     return (heat / heat.amax((1, 2), keepdim=True).clamp(min=1e-12)).cpu()
 

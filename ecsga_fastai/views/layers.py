@@ -5,19 +5,19 @@
 # %% auto #0
 __all__ = ['as_maps', 'Layers']
 
-# %% ../../nbs/views/layers.ipynb #8407fbb8
+# %% ../../nbs/views/layers.ipynb #0bc24e8d
 import math
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 from torch import Tensor, nn
-from torch.jit import ScriptModule
 
 from ..networks.heads import head_of, is_norm
 from ..networks.passes import tensors_in
+from ..networks.taps import Tap, watching
 
 # %% ../../nbs/views/layers.ipynb #03167c93
 def _first_tensor(value: Any) -> Tensor | None:
@@ -43,7 +43,7 @@ def as_maps(output: Any, pixels: Tensor) -> Tensor | None:
     _, extra, h = min(grids, default=(0, 0, 0))
     return x[:, extra:].unflatten(1, (h, -1)).permute(0, 3, 1, 2) if h else None
 
-# %% ../../nbs/views/layers.ipynb #948fa3ac
+# %% ../../nbs/views/layers.ipynb #d0777f59
 @dataclass(frozen=True)
 class _Call:
     layer: nn.Module
@@ -63,13 +63,8 @@ def _trace(model: nn.Module, inputs: list[Any], pixels: Tensor | None) -> list[_
             _Call(layer, takes_rows, made is not None and made.ndim == 3, 0 if maps is None else maps[0, 0].numel())
         )
 
-    open_layers = [layer for layer in model.modules() if not isinstance(layer, ScriptModule)]  # Those take no hooks
-    hooks = [layer.register_forward_hook(record) for layer in open_layers]
-    try:
+    with watching(model.modules(), record):
         model(*inputs)
-    finally:
-        for hook in hooks:
-            hook.remove()
     times = Counter(call.layer for call in calls)
     return [call for call in calls if times[call.layer] == 1]
 
@@ -115,14 +110,8 @@ class Layers:
 
     @contextmanager
     def watched(self) -> Iterator[dict[nn.Module, Any]]:
-        "A dictionary that holds each stage's output and the head's input, from the latest call of the model."
+        "A dictionary with each stage's output in the model's latest call, and a `Tap` on the head's first layer."
         seen: dict[nn.Module, Any] = {}
-        hooks = [each.register_forward_hook(lambda layer, _, out: seen.update({layer: out})) for each in self.stages]
-        hooks += [
-            each.register_forward_pre_hook(lambda layer, args: seen.update({layer: args[0]})) for each in self.head[:1]
-        ]
-        try:
+        with watching(self.stages, lambda layer, _, out: seen.update({layer: out})), ExitStack() as taps:
+            seen.update({layer: taps.enter_context(Tap(layer)) for layer in self.head[:1]})
             yield seen
-        finally:
-            for hook in hooks:
-                hook.remove()

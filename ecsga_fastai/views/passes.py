@@ -62,7 +62,7 @@ def model_digest(model: nn.Module, leaving_out: Sequence[nn.Module] = ()) -> byt
     kinds = [(type(layer).__name__, layer.extra_repr()) for layer in layers]
     return digest([*kinds, *map(as_array, weights), *(mask.about for mask in masks_of(model))])
 
-# %% ../../nbs/views/passes.ipynb #fc897fbd
+# %% ../../nbs/views/passes.ipynb #dffb24b8
 @dataclass(frozen=True)
 class ViewRows:
     "What one pass showed of some items."
@@ -95,7 +95,7 @@ class ViewReader:
         )
         Ranks.of(learn).copy_first(self.model.state_dict().values())
         with kept_rng(), evaluating(self.model):
-            _, inputs, _ = next(source.batches(learn, torch.arange(min(2, len(source.items)))))
+            inputs = source.sample(learn)[0]
             layers = Layers.of(self.model, inputs, pixels_in(inputs) if convolves else None)
             if self._fast.dtype:  # If the model cannot take 16 bits, the cache must know from the start
                 self._fast(self.model, *inputs)
@@ -122,7 +122,7 @@ class ViewReader:
             self._output = self._fast(self.model, *inputs)
         pixels = None if self.only == ["own"] else self._pixels(inputs)
         rows = picture_rows(self.layers, seen, pixels) if self.layers.stages and pixels is not None else {}
-        rows |= {"own": tensors_in(seen[self.layers.head[0]])[0]} if self.layers.head else {}
+        rows |= {"own": seen[self.layers.head[0]].features} if self.layers.head else {}
         return {name: as_array(part) for name, part in rows.items() if self.only is None or name in self.only}
 
     def _run_or_recall(self, inputs: list[Any], n: int) -> Rows:
@@ -132,10 +132,11 @@ class ViewReader:
         keys = [
             digest(part for a in arrays for part in (a.shape[1:], a[i] if a.shape[:1] == (n,) else a)) for i in range(n)
         ]
-        if len(stored := [rows for rows in self.cache.get(keys) if rows]) == n:
-            return {name: np.stack([rows[name] for rows in stored]) for name in stored[0]}
-        self.cache.put(keys, rows := self._run(inputs))
-        return rows
+
+        def make(missing: list[int]) -> Rows:
+            return {name: part[missing] for name, part in self._run(inputs).items()}
+
+        return self.cache.completed(keys, self.cache.get(keys), make)
 
     def _rows(self, inputs: list[Any], n: int) -> Rows:
         rows = {}
