@@ -3,21 +3,27 @@
 import datetime
 import errno
 import json
+import os
 from pathlib import Path
 
+import cloudpickle
 import numpy as np
 import openpyxl
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from helpers import patients
+import torch
+from helpers import patients, reviews, tabular, write_images
 from pyarrow import parquet
 
+from ecsga_fastai import debias
 from ecsga_fastai.cli import output
 from ecsga_fastai.cli.arguments import parse
 from ecsga_fastai.cli.main import main
+from ecsga_fastai.core.portable import LOAD
 from ecsga_fastai.core.tables import plain
+from ecsga_fastai.readers.later import read_like
 from ecsga_fastai.readers.tables import read_table
 from ecsga_fastai.readers.userdata import Columns, read_user_data
 
@@ -124,3 +130,64 @@ def test_a_final_full_stop_makes_no_new_class():
     )
     data = read_user_data(Path("t.csv"), Columns("y"))
     assert data.classes == ["no", "yes"] and any("'yes.'" in note for note in data.notes)
+
+
+class MakesFolder:
+    def __reduce__(self):
+        return os.mkdir, ("made",)
+
+
+class BringsSource:
+    def __reduce__(self):
+        return eval, (LOAD, {"name": "exported_words", "source": "import os; os.mkdir('made')", "given": {}})
+
+
+def audit_with_found_model(*more):
+    Path("ecsga.toml").write_text('model = "model.pkl"')
+    return main(["audit", "rows.csv", "--label", "y", "--out", "results", "--overwrite", *more])
+
+
+@pytest.mark.parametrize("payload", [MakesFolder(), BringsSource(), lambda: None], ids=["call", "source", "bytecode"])
+def test_a_settings_file_that_was_merely_found_runs_no_code(payload, capsys):
+    patients(100).to_csv("rows.csv", index=False)
+    torch.save(payload, "model.pkl", pickle_module=cloudpickle)
+    assert audit_with_found_model() == 2 and not Path("made").exists()
+    assert "--model" in capsys.readouterr().err
+    audit_with_found_model("--config", "ecsga.toml")
+    assert Path("made").exists() != callable(payload)
+
+
+@pytest.mark.parametrize("kind", ["table", "text", "image", "masked"])
+def test_our_own_exports_load_from_such_a_file(kind, capsys):
+    rows, words = patients(1000).drop(columns="clinic"), []
+    if kind == "text":
+        rows, words = reviews(200), ["--text", "text"]
+    if kind == "image":
+        files = list(write_images(Path("pictures"), 30).glob("*/*"))
+        rows, words = pd.DataFrame({"file": files, "y": [file.parent.name for file in files]}), ["--image", "file"]
+    rows.to_csv("rows.csv", index=False)
+    if kind == "masked":
+        debias(learn := tabular(rows), 2, 1e-2, against="ward", remedy="remove")
+        learn.export("model.pkl")
+    else:
+        size = ["--size", "32"] * (kind == "image")
+        assert main(["train", "rows.csv", "--label", "y", "--epochs", "1", "--out", "made", *words, *size]) == 0
+        Path("made/model.pkl").rename("model.pkl")
+    assert audit_with_found_model(*words) == 0, capsys.readouterr().err
+
+
+def test_a_second_file_is_spelt_as_the_first_and_the_rest_is_counted():
+    first = pd.DataFrame({"ward_code": [11, 12, 13] * 4, "pet": ["cat", "dog"] * 6, "smokes": [True, False] * 6})
+    first.assign(age=np.arange(12) / 2, y=["a", "b"] * 6).to_csv("first.csv", index=False)
+    Path("new.csv").write_text("ward_code,pet,smokes,age,y\n11.0,Cat,TRUE,3,a\n12.0,fish,FALSE,old,b\n")
+    data = read_user_data(Path("first.csv"), Columns("y"))
+    new = read_like(Path("new.csv"), data).inputs
+    assert new.iloc[:, :3].to_numpy().tolist() == [["11", "cat", "True"], ["12", "fish", "False"]]
+    assert sum("'fish'" in note or "'old'" in note for note in data.notes) == 2
+
+
+def test_a_nul_in_a_cell_and_whole_numbers_of_128_bits():
+    Path("rows.csv").write_bytes(b"a,y\n" + b"1\0,x\n2,z\n")
+    assert (table := read_table(Path("rows.csv"), "y", None)).cells["a"].tolist() == ["1", "2"]
+    assert "NUL" in table.notes[0]
+    assert plain(pl.DataFrame({"code": pl.Series([2**70, 1], dtype=pl.Int128)}))["code"][0] == str(2**70)

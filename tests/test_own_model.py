@@ -105,3 +105,23 @@ def test_a_table_with_its_own_categories_blank_labels_or_a_new_gap():
     assert audit(learn, new=later.assign(y=np.nan)).new is not None
     with pytest.raises(ValueError, match="gaps in the column 'age'"):
         audit(learn, new=later.assign(age=later["age"].shift()))
+
+
+def test_training_items_are_not_passed_off_as_held_out():
+    learn = fitted(HeadFirst())
+    assert "training items, so" not in audit(learn).summary
+    with pytest.warns(UserWarning, match="100 of the 400 items .* also training items"):
+        assert "flatter" in audit(learn, items=(X[700:1100], Y[700:1100])).summary
+
+
+def test_rows_that_are_equal_by_chance_are_not_taken_for_training_items():
+    assert "flatter" not in audit(fitted(HeadFirst(), x=(X * 2).round())).summary
+
+
+def test_the_number_of_values_that_an_error_asks_for_is_accepted():
+    learn = learner(X, Y, model=HeadFirst())
+    learn.fit(1, 1e-2)
+    with pytest.raises(ValueError, match="1,640 values for 40 items"):
+        audit(learn, metadata={"site": np.arange(1640) % 2})
+    assert audit(learn, metadata={"site": np.arange(40) % 2}, allow={"site"}).verdict
+    assert audit(learn, metadata={"site": np.arange(40) % 2}, allow=pd.Index(["site"])).verdict
