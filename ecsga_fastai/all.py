@@ -10,6 +10,7 @@ from ecsga_fastai.callback.metrics import GroupMetric, pseudo_group_metrics
 from ecsga_fastai.callback.peers import PeerPickingCallback
 from ecsga_fastai.callback.precision import CPUBFloat16Callback
 from ecsga_fastai.callback.statistics import HoldBatchNormCallback
+from ecsga_fastai.callback.swap import SwapCallback, show_swaps
 from ecsga_fastai.callback.views import view_scores
 from ecsga_fastai.core.groups import average_precision, fairness, group_accuracy, group_table
 from ecsga_fastai.core.scores import BiasScores
@@ -70,6 +71,7 @@ __all__ = [
     "ReBiasCallback",
     "RewCallback",
     "SpectralDecouplingCallback",
+    "SwapCallback",
     "ablation_scores",
     "attach_pseudo_labels",
     "audit",
@@ -107,6 +109,7 @@ __all__ = [
     "repair",
     "resnet18",
     "resnet20",
+    "show_swaps",
     "tensor_dls",
     "true_flags",
     "view_scores",

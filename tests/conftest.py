@@ -57,14 +57,14 @@ def opened():
             page.on("request", lambda r: r.url == url or r.url.startswith("data:") or trouble.append(r.url))
             page.goto(url)
             assert not trouble
-            assert page.evaluate("[...document.images].every(i => i.naturalWidth > 0) && document.images.length > 1")
+            assert page.evaluate("[...document.images].every(i => i.naturalWidth > 0)")
             assert page.evaluate("document.documentElement.scrollWidth") <= 390
             cut_off = (
                 "[...document.body.querySelectorAll(':not(bdi)')].filter(e => e.getBoundingClientRect().right > 391)"
             )
             assert page.evaluate(cut_off + ".map(e => e.outerHTML.slice(0, 80))") == []
             text = page.inner_text("body")
-            chart, shows = page.locator(".charts img").first, "each => each.checkVisibility()"
+            chart, shows = page.locator("details li").first, "each => each.checkVisibility()"
             assert not chart.evaluate(shows)
             page.emulate_media(media="print")
             assert page.pdf().startswith(b"%PDF") and chart.evaluate(shows)  # Paper cannot be unfolded

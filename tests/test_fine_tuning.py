@@ -119,7 +119,7 @@ def test_a_transformer_body_without_batch_norm_is_mended():
 
 def test_debias_fine_tunes_once_and_its_callbacks_keep_the_gain_in_a_later_fit():
     (x, y, _), fits = framed(2000), []
-    learn = tunable(x, y, Callback(before_fit=lambda cb: fits.append(cb.n_epoch)))
+    learn = tunable(x, y, Callback(before_fit=lambda cb: hasattr(cb.learn, "gather_preds") or fits.append(cb.n_epoch)))
     body = weights_of(learn.model[0][0])
     result = debias(learn, 3, fine_tune=True)
     assert result.debiased and fits == [1, 3] and not torch.equal(body, weights_of(learn.model[0][0]))

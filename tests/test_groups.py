@@ -54,7 +54,7 @@ def test_against_fairlearn(seed, n_values):
 
 
 def test_bad_input():
-    with pytest.raises(ValueError, match="lengths"):
+    with pytest.raises(ValueError, match="1 values for 2 items"):
         group_table([0, 1], [0, 1], [0])
     with pytest.raises(ValueError, match="two classes"):
         fairness([0, 1, 2], [0, 1, 2], [0, 0, 1])

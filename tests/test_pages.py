@@ -11,7 +11,8 @@ from helpers import framed, learner, patients, pretrained, reviews, ward_table
 from PIL import Image
 
 from ecsga_fastai import audit
-from ecsga_fastai.cli.main import as_text, main
+from ecsga_fastai.cli.main import main
+from ecsga_fastai.cli.summary import as_text
 
 
 def table(frame, *flags):

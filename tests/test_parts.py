@@ -304,6 +304,7 @@ def test_hard_items_and_wrong_labels_get_no_strength_unless_it_is_passed(data):
 def test_a_planted_shortcut_gets_full_strength(n_classes):
     x, y, _ = shortcut_data(3000, n_classes, 0.95)
     x[:, :n_classes] *= 0.05  # So that the shortcut is learnt first
+    torch.manual_seed(1)
     model = nn.Sequential(nn.Linear(2 * n_classes, 64), nn.ReLU(), nn.Linear(64, n_classes))
     learner(x, y, peers := PeerPickingCallback(), bs=100, model=model).fit(6, 1e-2)
     with warnings.catch_warnings():

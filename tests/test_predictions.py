@@ -124,7 +124,7 @@ def test_predictions_on_training_items_get_a_warning():
         ("'tags' holds lists", lambda t: {"metadata": {"tags": np.arange(300).reshape(100, 3).tolist()}}),
         ("predictions alone do not show", lambda t: {"against": "own"}),
         ("labels are lists", lambda t: {"labels": [["ill", "old"], ["well"]] * 50}),
-        ("not the name 'site'", lambda t: {"texts": "site"}),
+        ("one value an item, not 'site'", lambda t: {"texts": "site"}),
         ("path of each", lambda t: {"pictures": np.zeros((100, 8, 8))}),
     ],
 )

@@ -101,7 +101,7 @@ def test_the_figures_draw_what_was_recorded():
     x, y, flags = shortcut_data()
     learner(x, y, peers := PeerPickingCallback()).fit(4, 1e-2)
     learn = learner(
-        x, y, align := GradientAlignmentCallback(peers.scores, strength=1), metrics=GroupMetric(x[:40, 2:].argmax(1))
+        x, y, align := GradientAlignmentCallback(peers.scores, parts=[]), metrics=GroupMetric(x[:40, 2:].argmax(1))
     )
     learn.fit(3)
     interp = BiasInterpretation(learn.dls, peers.scores)

@@ -40,9 +40,9 @@ def test_the_figures_are_the_models_own_from_one_pass_and_nothing_changes():
     learn, seen = trained(x, y, pretrained()), []
     before = {name: tensor.clone() for name, tensor in learn.model.state_dict().items()}
     hook = learn.model.register_forward_pre_hook(lambda _, inputs: seen.append(len(inputs[0])))
-    result = audit(learn)
+    result = audit(learn)  # One pass, and one batch of 64 to check it against `get_preds`
     hook.remove()
-    assert result.verdict == "shortcut" and sum(seen) < 1.02 * 2400 and "your own model" in result.summary
+    assert result.verdict == "shortcut" and sum(seen) < 1.02 * 2400 + 64 and "your own model" in result.summary
     assert all(torch.equal(tensor, before[name]) for name, tensor in learn.model.state_dict().items())
     first, right = result.shortcuts[0], right_on(learn, x[:600], y[:600])
     assert set(first.exceptions.tolist()) == set(flags[:600].nonzero().flatten().tolist())

@@ -51,7 +51,7 @@ def has_pattern(row: Evidence) -> bool:
         return False
     return row.role is not Role.OWN or row.pattern.outright > OUTRIGHT_OWN
 
-# %% ../../nbs/auto/decision.ipynb #4f282d9b
+# %% ../../nbs/auto/decision.ipynb #8cb12ea8
 def luck_bar(n_tests: int) -> float:
     "How many standard errors a figure must clear, if so many are tested."
     return NormalDist().inv_cdf(1 - LUCK / 2 / max(n_tests, 1))
@@ -79,6 +79,11 @@ class Figures:
     searched: bool = True  # False if the inputs could not be searched
     of_texts: bool = False
     enough: bool = True  # False if there are too few items to test on
+
+    def is_allowed(self, key: str) -> bool:
+        "Has the user called it fair? A nameless cue that says the same as a fair one is that cue over again."
+        is_echo = self.rows[key].role.is_nameless and any(self.same(key, each) for each in self.allowed)
+        return key not in self.unfair and (key in self.allowed or is_echo)
 
     def same(self, a: str, b: str) -> bool:
         "Do two cues say much the same?"
@@ -122,6 +127,13 @@ class Case:
         is_strong = row.role in _COLUMNS and (row.skill >= RULE or row.confined)
         return is_strong and row.without is not None and is_ahead(row.alone, row.without)
 
+    @property
+    def ahead_in_one_class(self) -> bool:
+        "Is it a column that tells one class next to without fail, and clearly better than all the others together?"
+        one = self.row.one_class
+        is_strong = one is not None and self.row.role in _COLUMNS and one.skill >= LEAK
+        return bool(is_strong and one and one.without and is_ahead(one.alone, one.without))
+
     def is_mended(self, least: float) -> bool:
         "Does training against it put its exceptions right, and at `least` that share of them beyond chance?"
         if (trial := self.row.trial) is None:
@@ -152,7 +164,7 @@ class Case:
         is_suspect = self.row.role in _CONTENT or (self.row.role is Role.VIEW and not self.of_texts)
         return is_suspect and self.model.z >= Z95 and self.row.skill >= AS_WELL * self.model.value
 
-# %% ../../nbs/auto/decision.ipynb #23c43e55
+# %% ../../nbs/auto/decision.ipynb #dc1c2d82
 @dataclass(frozen=True)
 class Ruling:
     "What one cue was found to be, and why."
@@ -209,8 +221,8 @@ RULES = [
     ),
     Rule(
         Ruling("unclear", GIVES_AWAY, "ahead"),
-        f"An input column is ahead of all the others together, and has a skill of {RULE} alone or is set in one class",
-        lambda case: case.ahead,
+        f"An input column is ahead of all the others together, and has a skill of {RULE} alone, or tells one class",
+        lambda case: case.ahead or case.ahead_in_one_class,
     ),
     Rule(
         Ruling("unclear", MISLEADS, "partly"),
@@ -240,7 +252,7 @@ RULES = [
 ]
 NO_RULE = Ruling("none", MISLEADS, "none")
 
-# %% ../../nbs/auto/decision.ipynb #2ffe7cbf
+# %% ../../nbs/auto/decision.ipynb #353c4231
 VERDICTS = ("shortcut", "unclear", "none")  # The gravest first
 
 
@@ -256,7 +268,7 @@ class Decision:
 
 def _ruling(key: str, figures: Figures, bar: float) -> Ruling:
     row = figures.rows[key]
-    if key not in figures.named and any(key == each or figures.same(key, each) for each in figures.allowed):
+    if key not in figures.named and figures.is_allowed(key):
         return NO_RULE
     case = Case(row, figures.model, row.role in _OUTSIDE or key in figures.unfair, bar, figures.of_texts)
     ruling = next((rule.ruling for rule in RULES if rule.holds(case)), NO_RULE)
@@ -275,8 +287,16 @@ def decide(figures: Figures) -> Decision:
     bar = luck_bar(len(judged) * figures.n_labels)
     rulings = dict.fromkeys([*named, *ranked], NO_RULE) | {key: _ruling(key, figures, bar) for key in judged}
 
-    def plainness(key: str) -> tuple[int, int, float]:
-        return VERDICTS.index(rulings[key].verdict), rows[key].role.value, -rows[key].skill
+    def strongest_first(keys: list[str]) -> list[str]:
+        "Cues that say the same. Of those that only luck sets apart, the plainest kind is first."
+
+        def rank(key: str) -> tuple[int, bool, bool, int, float]:
+            row = rows[key]
+            rivals = [rows[each].alone for each in keys if not rows[each].role.is_nameless]
+            behind = any(each.value - row.alone.value > Z95 * hypot(each.error, row.alone.error) for each in rivals)
+            return VERDICTS.index(rulings[key].verdict), row.role.is_nameless, behind, row.role.value, -row.skill
+
+        return sorted(keys, key=rank)
 
     def stake(key: str) -> float:
         "A model always goes by what it learns first, so that says nothing for the cues that resemble it."
@@ -285,15 +305,16 @@ def decide(figures: Figures) -> Decision:
     left, cues = [key for key in ranked if key not in named], dict[str, tuple[str, ...]]()
     for key in [*named, *sorted(left, key=lambda key: (rulings[key].verdict == "none", -stake(key)))]:
         if key in named or key in left:
-            same = [each for each in left if each == key or figures.same(key, each)]
-            first, *others = [key, *same] if key in named else sorted(same, key=plainness)
+            alike = [each for each in left if each == key or figures.same(key, each)]
+            same = [each for each in alike if figures.is_allowed(each) == figures.is_allowed(key)]
+            first, *others = [key, *same] if key in named else strongest_first(same)
             cues[first], left = tuple(others), [each for each in left if each not in same]
     found = named or [key for key in cues if rulings[key].verdict != "none"]
     found = sorted(found, key=lambda key: VERDICTS.index(rulings[key].verdict))
     doubts = {
         "fitted": not figures.unseen,
         "few": not figures.enough,
-        "unlearnt": figures.model.z < Z95,
+        "unlearnt": figures.model.z < Z95 and not any(rulings[key].verdict == "shortcut" for key in found),
         "unsearched": not figures.searched,
     }
     doubt = next((name for name, holds in doubts.items() if holds), "")

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['plainest_name', 'Describer']
 
-# %% ../../nbs/auto/describe.ipynb #ca046a16
+# %% ../../nbs/auto/describe.ipynb #11d75b59
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,14 +16,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .decision import GAP, GIVES_AWAY, NO_RULE, Ruling, has_pattern
+from .decision import GAP, GIVES_AWAY, NO_RULE, Figures, Ruling, has_pattern
 from .evidence import Measured
-from .examples import examples_of
+from .examples import examples_of, two_ends
 from .findings import Finding
 from .groups import does_better, does_worse, group_table
-from .sources import Sources
+from .sources.registry import Sources
 from .standins import HeldOut
-from ..core.estimates import Z95, Estimate
+from ..core.estimates import Z95
 from ..core.evidence import Role
 from ..core.scores import TAU, BiasScores
 from ..core.splits import ENOUGH
@@ -31,15 +31,13 @@ from ..core.suspects import suspect_labels
 from ..cues.columns import value_scores
 from ..cues.cue import Clues, Cue, Removal
 
-_NAMELESS = (Role.VIEW, Role.FACTOR, Role.OWN)
-
-# %% ../../nbs/auto/describe.ipynb #989e506b
+# %% ../../nbs/auto/describe.ipynb #164ab2ef
 def plainest_name(cue: Cue, same: Sequence[Cue], of_texts: bool) -> tuple[str, Clues]:
     "The title and the clues for `cue`, either of which may be those of a cue that says the `same`."
     clues = cue.clues()
-    if cue.role not in _NAMELESS or cue.title == "the colour" or (clues and of_texts):
+    if not cue.role.is_nameless or cue.title == "the colour" or (clues and of_texts):
         return cue.title, clues
-    named = min((each for each in same if each.role not in _NAMELESS), key=lambda each: each.role.value, default=None)
+    named = min((each for each in same if not each.role.is_nameless), key=lambda each: each.role.value, default=None)
     views = [each for each in [cue, *same] if each.role is Role.VIEW]
     if named and not (named.role is Role.PROPERTY and views):
         return named.title, named.clues()
@@ -48,17 +46,16 @@ def plainest_name(cue: Cue, same: Sequence[Cue], of_texts: bool) -> tuple[str, C
     title = ", or ".join(each.title for each in views) or ("a look" if clues and cue.role is Role.FACTOR else cue.title)
     return title, clues or (named.clues() if named else {})
 
-# %% ../../nbs/auto/describe.ipynb #1db71104
+# %% ../../nbs/auto/describe.ipynb #143a929f
 @dataclass(frozen=True)
 class Describer:
     "Makes the findings of one search."
 
     sources: Sources
     measured: Mapping[str, Measured]
-    overlaps: pd.DataFrame
     baseline: HeldOut
-    model: Estimate
     stand_in: str
+    figures: Figures
 
     def _values(self, cue: Cue) -> pd.Series:
         if cue.values is not None:
@@ -82,16 +79,18 @@ class Describer:
             judged = replace(found, cue=replace(found.cue, values=pd.Series(flags)), contradicts=flags)
         if not does_better(self._table(judged, found.attempt)):
             return False
-        if found.cue.role is not Role.VIEW or key not in self.overlaps:
+        if found.cue.role is not Role.VIEW or key not in self.figures.overlaps:
             return True
-        others = [name for name in self.overlaps if name != key and self.measured[name].cue.role is not Role.OWN]
-        closest = [self.measured[name] for name in self.overlaps[key][others].nlargest(1).index]
+        others = [
+            name for name in self.figures.overlaps if name != key and self.measured[name].cue.role is not Role.OWN
+        ]
+        closest = [self.measured[name] for name in self.figures.overlaps[key][others].nlargest(1).index]
         return not any(does_worse(self._table(each, found.attempt)) for each in closest)
 
     def _moved_on(self, found: Measured, attempt: HeldOut) -> tuple[str, ...]:
         "The titles of the cues that the model follows clearly more after training against `found`."
         rises = {}
-        for before in (self.measured[key] for key in self.overlaps if key not in found.cue.key.split("+")):
+        for before in (self.measured[key] for key in self.figures.overlaps if key not in found.cue.key.split("+")):
             after = Measured.of(before.cue, self.sources.target.cohort, attempt).row
             rise = after.stake - before.row.stake
             if before.cue.role is not Role.OWN and rise >= GAP / 2 and after.follows.z >= Z95:
@@ -116,20 +115,22 @@ class Describer:
         scored = (
             found.scores(self.sources)
             if cue.values is None or has_pattern(found.row)
-            else partial(value_scores, cue.values, target.items, target.cohort)
+            else partial(value_scores, cue, target.items, target.cohort)
         )
         gone = (
             [cue, *others, *(self.measured[key].cue for key in found.row.family)]
             if ruling.kind == GIVES_AWAY
             else [cue]
         )
+        flags = found.contradicts if callable(scored) else scored.flags().numpy()
+        is_allowed = cue.key in self.figures.rows and self.figures.is_allowed(cue.key)
         return Finding(
             cue.key,
             title,
             {target.names[c]: words for c, words in clues.items()},
             scored,
             found.row,
-            self.model,
+            self.figures.model,
             self._table(found, found.attempt),
             ruling,
             self._values(cue),
@@ -138,14 +139,26 @@ class Describer:
             Removal.of(each.removal for each in gone),
             self.stand_in,
             tabulate=self._tabulate(found),
+            classes=tuple(target.names),
+            n_exceptions=int(flags[target.cohort.whole.usable].sum()),
+            is_fair=False if cue.key in self.figures.unfair else is_allowed or None,
+            of_pictures=self.sources.reading.has_pictures,
         )
+
+    def with_examples(self, made: Finding, found: Measured) -> Finding:
+        "`made` with a few pictures or texts that show it. An amount in pictures is shown by its two ends."
+        reading, target = self.sources.reading, self.sources.target
+        if made.amounts is not None and made.of_pictures:
+            return replace(made, examples=two_ends(made.amounts, made.values, reading, target))
+        if not made.of_pictures and reading.contents.texts is None:
+            return made
+        words = made.removal.words or tuple(word for each in made.clues.values() for word in each if word)
+        return replace(made, examples=examples_of(made.scores, reading, target, made.clues, words, found.cue.values))
 
     def finding(self, found: Measured, same: Sequence[str] = (), ruling: Ruling = NO_RULE) -> Finding:
         "An entry of `shortcuts`: with its suspected wrong labels, and what a trial showed."
-        made, attempt = self.cue(found, same, ruling), found.attempt
-        words = made.removal.words or tuple(word for each in made.clues.values() for word in each if word)
-        examples = examples_of(made.scores, self.sources.reading, self.sources.target, made.clues, words)
-        made = replace(made, scored=self._with_suspects(made.scores, attempt), examples=examples)
+        made, attempt = self.with_examples(self.cue(found, same, ruling), found), found.attempt
+        made = replace(made, scored=self._with_suspects(made.scores, attempt))
         if attempt is None:
             return made
         n_exceptions = (found.contradicts & self.sources.target.cohort.whole.usable).sum()

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_CARRIED', 'OnNewItems', 'compare_with_new']
 
-# %% ../../nbs/auto/elsewhere.ipynb #63cf315a
+# %% ../../nbs/auto/elsewhere.ipynb #8e45f630
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
@@ -19,7 +19,7 @@ from .evidence import Measured
 from .findings import Finding
 from .joined import JoinedReading
 from .reading import Reading
-from .sources import Sources
+from .sources.registry import Sources
 from .standins import HeldOut, StandIn
 from ..core.estimates import Accuracy, Estimate, pooled
 from ..core.evidence import Evidence, Role, measure
@@ -27,7 +27,7 @@ from ..core.splits import Cohort
 from ..cues.columns import contradicting
 from ..cues.naming import some
 
-# %% ../../nbs/auto/elsewhere.ipynb #bdc0d0e9
+# %% ../../nbs/auto/elsewhere.ipynb #cd0fb87e
 MAX_CARRIED = 30  # Cues that are applied to the new items
 
 
@@ -57,6 +57,11 @@ class OnNewItems:
         return replace(self, titles={each.view: each.title for each in cues if each.view in self.shifts})
 
     @property
+    def fall(self) -> float:
+        "How much accuracy the model loses on the new items; 0 if it loses none, or they have no labels."
+        return 0.0 if self.after is None else max(self.before.value - self.after.value, 0.0)
+
+    @property
     def table(self) -> pd.DataFrame:
         "For each cue: how far it has shifted; and with labels how often it is right, and what that costs the model."
         bar, rows = luck_bar(len(self.shifts) * MAX_CARRIED), {}
@@ -66,7 +71,7 @@ class OnNewItems:
             if row.new:
                 lost = row.drop.value >= GAP and row.drop.z >= luck_bar(len(self.shifts))
                 rows[key] |= {"right before": row.alone.value, "right now": row.new.alone.value}
-                rows[key] |= {"lost": lost, "explains": row.explains.value}
+                rows[key] |= {"lost": lost, "explains": float(np.clip(row.explains.value, 0, self.fall))}
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("view")
 
     @property
@@ -83,7 +88,7 @@ class OnNewItems:
         worst = table[table["lost"]].sort_values("explains").iloc[-1]
         return (
             f"{fall} There {worst['cue']} predicts the class of {worst['right now']:.0%}, down from "
-            f"{worst['right before']:.0%}, which accounts for about {100 * max(worst['explains'], 0):.0f} points."
+            f"{worst['right before']:.0%}, which accounts for about {100 * worst['explains']:.0f} points."
         )
 
 # %% ../../nbs/auto/elsewhere.ipynb #45fbc6ee

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_COMPARED', 'MAX_PATTERNS', 'MAX_TRIALS', 'Measured', 'gather']
 
-# %% ../../nbs/auto/evidence.ipynb #c4b7e942
+# %% ../../nbs/auto/evidence.ipynb #f2d2baed
 from dataclasses import dataclass, replace
 from typing import cast
 
@@ -14,8 +14,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from .decision import SAME, has_pattern, is_ahead, leaning
-from .sources import Sources
+from .decision import GAP, LEAK, SAME, has_pattern, is_ahead, leaning
+from .sources.registry import Sources
 from .standins import HeldOut, StandIn
 from ..callback.alignment import STRENGTH
 from ..core.estimates import Accuracy
@@ -23,13 +23,13 @@ from ..core.evidence import Evidence, Role, Trial, learnt_beyond_chance, measure
 from ..core.pattern import RULE, Pattern
 from ..core.scores import BiasScores
 from ..core.splits import ENOUGH, Cohort
-from ..cues.columns import contradicting, is_confined
+from ..cues.columns import by_answers, contradicting, is_confined
 from ..cues.cue import Cue, Removal
 
 MAX_COMPARED = 60  # Cues whose exceptions are compared with each other
 MAX_PATTERNS, MAX_TRIALS = 4, 2  # A trial may cost a fit
 
-# %% ../../nbs/auto/evidence.ipynb #7c004504
+# %% ../../nbs/auto/evidence.ipynb #681afdee
 @dataclass(frozen=True, eq=False)
 class Measured:
     "A cue with its figures."
@@ -50,6 +50,9 @@ class Measured:
         if cohort.tested is not None:  # The training items show what the cue tells, but not what the model does
             tested = measure(cue.role, cue.guesses, contradicts, baseline.called, cohort.on_test, cue.strata)
             row = replace(tested, alone=row.alone, lean=row.lean)
+        if cue.by_answers:  # It is the answers that it goes with
+            by_answer = replace(cohort, labels=baseline.called)
+            row = replace(row, lean=measure(cue.role, cue.guesses, contradicts, baseline.called, by_answer).lean)
         if baseline.is_users:
             right = baseline.preds.top.numpy() == cohort.labels
             usual, others = (Accuracy.plain(right, cohort.on_test, rows) for rows in (~contradicts, contradicts))
@@ -72,7 +75,22 @@ class Measured:
         learnt = learnt_beyond_chance(cohort, cast(Tensor, scores.predicted).numpy(), flags, attempt.called)
         return replace(self, row=replace(self.row, trial=Trial(agrees, contradicts, learnt)), attempt=attempt)
 
-# %% ../../nbs/auto/evidence.ipynb #a9b0528e
+# %% ../../nbs/auto/evidence.ipynb #40e87bc5
+def _tells_one_class(found: Measured) -> bool:
+    "Is it an input column that tells one class next to without fail, though not all of them?"
+    one = found.row.one_class
+    return bool(one and found.cue.removal.columns and one.skill >= LEAK > found.row.skill)
+
+
+def _as_the_model_reads_it(found: Measured, cohort: Cohort, baseline: HeldOut) -> Measured:
+    "In a balanced test set a shortcut no longer goes with the label. It still goes with a trained model's answers."
+    if not baseline.is_users or cohort.tested is not None or found.row.lean.value >= GAP:
+        return found
+    cue = by_answers(found.cue, baseline.called, cohort, GAP)
+    aimed = cue and Measured.of(cue, cohort, baseline)
+    return aimed if aimed and min(aimed.row.lean.value, aimed.row.follows.value) >= GAP else found
+
+
 def _with_without(key: str, found: dict[str, Measured], sources: Sources) -> Measured:
     own, kept = found[key], Removal.of(cue.removal for cue in sources.allowed).columns
 
@@ -84,6 +102,8 @@ def _with_without(key: str, found: dict[str, Measured], sources: Sources) -> Mea
     family = [name for name, other in found.items() if name != key and is_twin(other)]
     without = sources.without(Removal.of(found[name].cue.removal for name in [key, *family]))
     row = replace(own.row, without=without, family=tuple(family), confined=is_confined(own.cue, own.cohort))
+    if (one := row.one_class) and _tells_one_class(own):
+        row = replace(row, one_class=replace(one, without=sources.without(own.cue.removal, one.label)))
     return replace(own, row=row)
 
 
@@ -93,9 +113,9 @@ def _inputs_to_take_out(found: dict[str, Measured], ranked: list[str], sources: 
     words = [key for key in ranked if found[key].cue.removal.words and found[key].row.skill >= RULE]
     flags = [key for key in columns if len(found[key].cue.removal.columns) > 1]
     strongest = sorted([*columns, *words], key=lambda key: (-round(found[key].row.skill, 2), found[key].cue.role.value))
-    return [*strongest[:1], *flags]
+    return [*strongest[:1], *flags, *[key for key in strongest if _tells_one_class(found[key])][:1]]
 
-# %% ../../nbs/auto/evidence.ipynb #7f22874f
+# %% ../../nbs/auto/evidence.ipynb #109b46f3
 def _to_try(found: dict[str, Measured], keys: list[str], same: pd.DataFrame) -> list[str]:
     "Of cues with the same exceptions, their source is one of the most accurate, with the fewest near misses."
     shown = [key for key in keys if has_pattern(found[key].row)]
@@ -126,9 +146,11 @@ def gather(sources: Sources, stand_in: StandIn, baseline: HeldOut) -> tuple[dict
         cue.key: cue
         for cue in [*sources.cues(with_own=not named), *sources.allowed, *sources.forbidden, *sources.named]
     }
-    found = {key: Measured.of(cue, cohort, baseline) for key, cue in cues.items()}
+    found = {
+        key: _as_the_model_reads_it(Measured.of(cue, cohort, baseline), cohort, baseline) for key, cue in cues.items()
+    }
     ranked = leaning({key: each.row for key, each in found.items()})
-    allowed = [cue.key for cue in sources.allowed]
+    allowed = [key for key, cue in cues.items() if sources.allows(cue)]
     judged = named or [key for key in ranked if key not in allowed]
     for key in dict.fromkeys(named or _inputs_to_take_out(found, judged, sources)):
         found[key] = _with_without(key, found, sources)

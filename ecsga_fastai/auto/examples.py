@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['N_CLASSES', 'N_PICTURES', 'SIDE', 'MAX_LETTERS', 'Excerpt', 'data_uri', 'thumbnail', 'excerpt', 'extremes',
-           'Examples', 'examples_of']
+           'Examples', 'two_ends', 'examples_of']
 
 # %% ../../nbs/auto/examples.ipynb #fa5c08d6
 import base64
@@ -60,38 +60,59 @@ def extremes(scores: BiasScores, members: np.ndarray, k: int, tau: float = TAU) 
     rows = rows[odds.argsort(stable=True).numpy()]
     return rows[scores.values[rows].numpy() < tau][:k], rows[scores.flags(tau)[rows].numpy()][::-1][:k].copy()
 
-# %% ../../nbs/auto/examples.ipynb #d1a5a517
+# %% ../../nbs/auto/examples.ipynb #fb0b1b8f
 @dataclass(frozen=True)
 class Examples:
-    "Some items of one class, all of which fit a pattern or all of which break it."
+    "Some items that are alike: of one class, and all fitting a pattern or all breaking it; or at one end of a scale."
 
     label: str
     fit: bool
     pictures: list[str]  # From `thumbnail`
     texts: list[Excerpt]
+    value: str = ""  # What they have in common, if that has a name
 
     @property
     def caption(self) -> str:
         "What they are."
-        return f"'{self.label}' items that {'fit' if self.fit else 'break'} the pattern"
+        if not self.label:
+            return self.value.capitalize()
+        return f"'{self.label}' items that {'fit' if self.fit else 'break'} the pattern" + (
+            f" ({self.value})" if self.value else ""
+        )
+
+
+def _thumbnails(reading: Reading, rows: np.ndarray) -> list[str]:
+    return [thumbnail(ImageOps.pad(each, (SIDE, SIDE), color="white")) for each in reading.pictures(rows, SIDE)]
+
+
+def two_ends(amounts: np.ndarray, values: pd.Series, reading: Reading, target: Target) -> tuple[Examples, ...]:
+    "The pictures with the lowest and with the highest `amounts`."
+    usable = np.flatnonzero(target.cohort.whole.usable)
+    order = usable[np.argsort(amounts[usable], kind="stable")]
+    ends = order[: 2 * N_PICTURES], order[::-1][: 2 * N_PICTURES]
+    return tuple(
+        Examples("", not n, _thumbnails(reading, rows), [], spelt(values.iloc[rows[0]])) for n, rows in enumerate(ends)
+    )
 
 
 def examples_of(
-    scores: BiasScores, reading: Reading, target: Target, named: Collection[str], words: tuple[str, ...]
+    scores: BiasScores,
+    reading: Reading,
+    target: Target,
+    named: Collection[str],  # The classes to show first
+    words: tuple[str, ...],  # To highlight in texts
+    values: pd.Series | None = None,
 ) -> tuple[Examples, ...]:
-    "For two classes, those in `named` first. Rows of a table get none. In texts, `words` are highlighted."
+    "Pictures or texts of two classes."
     texts, cohort, found = reading.contents.texts, target.cohort.whole, []
-    has_pictures = reading.contents.paths is not None or reading.rows("colour")[0] is not None
-    if texts is None and not has_pictures:
-        return ()
     flagged = np.bincount(cohort.labels, scores.flags().numpy() & cohort.usable, cohort.n_classes)
     classes = sorted(cohort.classes, key=lambda c: (target.names[c] not in named, -flagged[c]))[:N_CLASSES]
     for c in sorted(classes):
         for fit, rows in zip((True, False), extremes(scores, cohort.usable & (cohort.labels == c), N_PICTURES)):
             if len(rows) and texts is not None:
-                text = " / ".join(map(str, texts.iloc[rows[0]]))
-                found.append(Examples(target.names[c], fit, [], [excerpt(text, words, MAX_LETTERS // 2)]))
+                text, value = " / ".join(map(str, texts.iloc[rows[0]])), "" if values is None else values.iloc[rows[0]]
+                value = f"{value} the words" if value in ("with", "without") else ""
+                found.append(Examples(target.names[c], fit, [], [excerpt(text, words, MAX_LETTERS // 2)], value))
             elif len(rows):
-                pictures = [ImageOps.pad(each, (SIDE, SIDE), color="white") for each in reading.pictures(rows, SIDE)]
-                found.append(Examples(target.names[c], fit, list(map(thumbnail, pictures)), []))
+                found.append(Examples(target.names[c], fit, _thumbnails(reading, rows), []))
     return tuple(found)

@@ -17,7 +17,7 @@ from ..cues.values import spelt
 POOLED = ("(all usual items)", "(all exceptions)")  # The values of small groups that have been joined
 WAYS = ("plain", "balanced", "debiased")
 
-# %% ../../nbs/auto/groups.ipynb #9105c7d0
+# %% ../../nbs/auto/groups.ipynb #6f0638a2
 def group_table(
     values: pd.Series,  # Each item's value of the cue
     contradicts: np.ndarray,  # True where that speaks against its label
@@ -50,9 +50,11 @@ def _weights(table: pd.DataFrame) -> pd.Series:
 
 
 def overall(table: pd.DataFrame) -> pd.DataFrame:
-    "From such a table: the accuracy on all items, the mean over groups, and the worst."
+    "From such a table: the accuracy on all items, the mean over groups, and the worst; NaN with no exceptions."
     right, sizes = table[[way for way in WAYS if way in table]], table["items"]
     figures = [sizes @ right / sizes.sum(), _weights(table) @ right, right.min()]
+    if not table["exception"].any():  # The groups that would matter are empty
+        figures[1:] = [figures[0] * np.nan] * 2
     return pd.DataFrame(figures, ["all items", "mean of groups", "worst group"])
 
 

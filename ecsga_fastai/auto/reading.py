@@ -75,7 +75,7 @@ class Target:
         "The names of the classes."
         return list(map(str, self.items.class_names(torch.arange(self.cohort.n_classes))))
 
-# %% ../../nbs/auto/reading.ipynb #ae486515
+# %% ../../nbs/auto/reading.ipynb #1477ddbb
 class Reading:
     "The items of a search. This class gets them ready-made, in an `Origin`."
 
@@ -107,6 +107,11 @@ class Reading:
     def scenes(self) -> Scenes | None:
         "The backbone's own classifier, if it can be had."
         return self._origin.scenes and self._origin.scenes()
+
+    @property
+    def has_pictures(self) -> bool:
+        "Are the items pictures?"
+        return self.contents.paths is not None or self.rows("colour")[0] is not None
 
     def pictures(self, rows: np.ndarray, size: int) -> list[Image.Image]:
         "The items at `rows`, to look at."
@@ -194,6 +199,8 @@ class Reading:
             return np.arange(len(self.labels)), np.arange(len(self.labels))
         rows = narrowed(known)
         groups = copy_groups(rows) if sketch is None or self.rows("colour")[0] is not None else row_groups(rows)
+        if self.contents.features:  # Rows of a table are called copies only if every cell is the same
+            return groups, pd.factorize(pd.util.hash_pandas_object(self.inputs[: len(groups)], index=False))[0]
         if rows.shape[1] >= WIDTH:
             return groups, groups
         return groups, pd.DataFrame(rows).assign(group=groups).pipe(lambda t: t.groupby(list(t), dropna=False).ngroup())

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['mask_for', 'Inputs', 'MaskedInputs']
 
-# %% ../../nbs/auto/removing.ipynb #97eef37f
+# %% ../../nbs/auto/removing.ipynb #858eb311
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -13,6 +13,7 @@ import torch
 from fastai.learner import Learner
 from torch import Tensor
 
+from .training import Recipe
 from ..batches.contents import contents_of
 from ..core.words import WINDOW
 from ..cues.cue import Removal
@@ -21,7 +22,7 @@ from ..networks.masks import Evened, Mask, Tokenless, pixels_in
 from ..networks.passes import Task, ready_task
 from ..runs.state import bare_model, kept_rng
 
-# %% ../../nbs/auto/removing.ipynb #734c11e0
+# %% ../../nbs/auto/removing.ipynb #dcce40a2
 def _vocabulary(learn: Learner) -> list[str]:
     vocab = getattr(learn.dls, "vocab", None)
     return next((list(each) for each in (vocab, vocab and vocab[0]) if each is not None and "xxpad" in list(each)), [])
@@ -66,6 +67,9 @@ class Inputs(Protocol):
     def remove(self, removal: Removal) -> None:
         "Take it out, for training and for good."
 
+    def ready_for(self, recipe: Recipe) -> Recipe:
+        "What is left for the fit to do of `recipe`, once the inputs have been prepared for it."
+
 
 @dataclass(frozen=True)
 class MaskedInputs:
@@ -79,3 +83,6 @@ class MaskedInputs:
     def remove(self, removal: Removal) -> None:
         mask: Any = mask_for(self.learn, ready_task(self.learn, several=True), removal)
         bare_model(self.learn.model).register_forward_pre_hook(mask)
+
+    def ready_for(self, recipe: Recipe) -> Recipe:
+        return recipe

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FAITHFUL', 'RepairResult', 'repair']
 
-# %% ../../nbs/auto/repair.ipynb #a37956ae
+# %% ../../nbs/auto/repair.ipynb #901be3ef
 from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
@@ -15,19 +15,26 @@ import torch
 from fastai.learner import Learner
 from torch import Tensor
 
+from .advice import Medium, Step, next_step
+from .calls import InPython
 from .findings import Finding
+from .found import Findings
 from .groups import overall
 from .joined import JoinedReading
-from .results import DebiasResult, Findings
-from .search import Question
+from .question import Question
+from .results import DebiasResult
+from .swapped import swapped_head
 from .trained import LAST, TrainedReading, read_trained, search_trained
 from .training import Recipe
 from ..callback.alignment import STRENGTH
 from ..core.checks import check_range
 from ..networks.answers import answers_of
+from ..networks.lastlayer import LastLayer
+from ..networks.passes import Source
 from ..runs.state import kept_rng
+from ..views.swaps import KINDS
 
-# %% ../../nbs/auto/repair.ipynb #8beb5076
+# %% ../../nbs/auto/repair.ipynb #5e8d27ae
 FAITHFUL = 0.98  # The share of its answers in which the changed model must agree with the layer that was fitted
 
 
@@ -45,6 +52,7 @@ class RepairResult(DebiasResult):
     _before: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # Each changed tensor, and its old values
 
     table: pd.DataFrame | None = None  # By group, what the model said before and after
+    was_applied: bool = False  # It stays True after `undo`
 
     @property
     def heading(self) -> str:
@@ -62,9 +70,21 @@ class RepairResult(DebiasResult):
         return bool(self._before)
 
     @property
+    def step(self) -> Step:
+        "What to do next."
+        if not self._before:
+            return Step() if self.was_applied else next_step(self.findings, self.medium)
+        keep = "unless you pass it `cbs=result.callbacks()`" if self.recipe else "so repair the model again after it"
+        return Step(f"`result.undo()` puts the old one back. Further training undoes the repair, {keep}.")
+
+    @property
     def action(self) -> str:
         "Which model the learner holds, why, and what to do next."
-        return "The repair was undone: the model is as it was." if self.against and not self._before else super().action
+        return (
+            "The repair was undone: the model is as it was."
+            if self.was_applied and not self._before
+            else super().action
+        )
 
     def undo(self) -> None:
         "Put the model's old last layer back."
@@ -97,18 +117,45 @@ def _by_key(against: Any) -> Any:
     return against.view if isinstance(against, Finding) and against.stand_in in ("copy", "probe") else against
 
 
+def _with_swaps(
+    learn: Learner, source: Source, tested: TrainedReading, found: Findings, medium: Medium
+) -> RepairResult:
+    "The layer is fitted on `source`, and the model is then asked about the `tested` items."
+    layer = cast(LastLayer, tested.layer)
+    before = [(tensor, tensor.detach().clone()) for tensor in layer.tensors]
+    with kept_rng():
+        layer.write(*swapped_head(learn, source, layer, tested.task.n_classes))
+    said, lead = answers_of(learn, tested.task.train).argmax(1).numpy(), found.lead
+    earlier = np.zeros(len((lead.on_all_items or lead).values) - len(said), int)
+    table = lead.table.assign(debiased=cast(Any, lead.tabulate)({"said": np.r_[earlier, said]})["said"])
+    was, now = overall(table).loc["all items", ["plain", "debiased"]]
+    outcome = (
+        "The model has a new last layer, fitted to pictures with backgrounds and styles swapped. Asked again, it gets "
+        f"{now:.0%} of the {table['items'].sum():,} items right, against {was:.0%} before"
+        f"{', but the layer was fitted on those items' if source is tested.task.train else ''}. Only real pictures that "
+        "break the pattern can show what it has gained."
+    )
+    return RepairResult(found, outcome, medium, Recipe(swaps=KINDS), _before=before, table=table, was_applied=True)
+
+
 def repair(
     learn: Learner,  # A trained model with a validation set
     *,
     against: Any = None,  # The shortcut: a finding, or anything that `audit` takes. None repairs what an audit finds
-    strength: float = STRENGTH,  # From 0 to 1. Less gains less on the exceptions, and costs less ordinary accuracy
+    strength: float | None = None,  # From 0 to 1, applied whatever a trial says. None is 1, if that helps
+    remedy: str = "auto",  # "swap" fits the layer to pictures with other backgrounds and styles
     allow: Any = None,  # Fair signs, which are never repaired against
     metadata: Any = None,  # Columns that are no input, as in `audit`
     groups: Any = None,  # What must stay together when items are held out, such as a patient column
     items: Any = None,  # Labelled items that the model has not seen, in place of its validation set
 ) -> RepairResult:
     "Give a trained model a new last layer that does without a shortcut. If that does not help, nothing is changed."
-    check_range("strength", strength, 0, 1, "[]")
+    is_told, strength = (
+        strength is not None,
+        check_range("strength", STRENGTH if strength is None else strength, 0, 1, "[]"),
+    )
+    if remedy not in ("auto", "balance", "swap"):
+        raise ValueError(f"`remedy` must be 'auto', 'balance' or 'swap', not {remedy!r}.")
     question = Question(_by_key(against), allow, metadata=metadata, remedy="balance")
     with kept_rng():
         reading = read_trained(learn, question, groups, items)
@@ -119,9 +166,13 @@ def repair(
                 "weights. Use `debias` on a new learner."
             )
         found = search_trained(learn, reading, question, strength)
+    medium = InPython.of("audit(learn", allow=allow, metadata=metadata, groups=groups, items=items)
+    if remedy == "swap":
+        source = cast(TrainedReading, reading.first if isinstance(reading, JoinedReading) else reading).task.train
+        return _with_swaps(learn, source, tested, found, medium)
     chosen = found.to_balance
-    if not (chosen and chosen.helps and chosen.attempt and (head := chosen.attempt.head)):
-        return RepairResult(found, f"The model was not changed, because {_why_not(found, chosen)}.")
+    if not (chosen and (chosen.helps or is_told) and chosen.attempt and (head := chosen.attempt.head)):
+        return RepairResult(found, f"The model was not changed, because {_why_not(found, chosen)}.", medium)
     before = [(tensor, tensor.detach().clone()) for tensor in layer.tensors]
     layer.write(head.weights, head.biases, np.asarray(reading.rows(LAST)[0]))
     answers, n_items = head.fitted.argmax(1), len(tested.items)
@@ -134,9 +185,14 @@ def repair(
         )
     table = chosen.table.assign(debiased=cast(Any, chosen.tabulate)({"said": np.r_[answers[:-n_items], said]})["said"])
     recipe = Recipe(chosen.on_training_items.scores, strength) if chosen.on_training_items else None
-    keep = "unless you pass it `cbs=result.callbacks()`" if recipe else "so repair the model again after it"
-    advice = f"`result.undo()` puts the old one back. Further training undoes the repair, {keep}."
     outcome = f"The model has a new last layer, fitted against {chosen.title}. {_asked_again(table, chosen.table)}"
     return RepairResult(
-        replace(found, lead=chosen), outcome, advice, recipe, against=chosen, _before=before, table=table
+        replace(found, lead=chosen),
+        outcome,
+        medium,
+        recipe,
+        against=chosen,
+        _before=before,
+        table=table,
+        was_applied=True,
     )

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['bias_scores']
 
-# %% ../../nbs/auto/scoring.ipynb #349ff5f9
+# %% ../../nbs/auto/scoring.ipynb #c17b6050
 import warnings
 from typing import Any
 
@@ -15,13 +15,14 @@ from fastai.learner import Learner
 from .clones import BATCH_EVENTS, MAX_CACHE_BYTES, Cloner
 from .loaders import LearnerReading
 from .reading import OWN, functions_in, parts_of
-from .sources import Sources
+from .sources.registry import Sources
+from .sources.scope import Scope
 from ..callback.peers import PeerPickingCallback
 from ..core.checks import check_count
 from ..core.scores import BiasScores
 from ..networks.passes import ready_task, users_callbacks
 
-# %% ../../nbs/auto/scoring.ipynb #d29a4ed4
+# %% ../../nbs/auto/scoring.ipynb #0edd5532
 def bias_scores(
     learn: Learner,
     n_epoch: int,
@@ -39,7 +40,9 @@ def bias_scores(
             raise ValueError(f"`{unused[0]}` is for peers that are trained. On a view they are linear; leave it out.")
         task = ready_task(learn)
         functions = functions_in(parts_of(view, len(task.train.items)))
-        sources = Sources(LearnerReading(learn, task, functions, groups, peers.ensemble.score_valid), against=view)
+        sources = Sources(
+            Scope(LearnerReading(learn, task, functions, groups, peers.ensemble.score_valid)), against=view
+        )
         return sources.scores_of(sources.named[0] if len(sources.named) == 1 else sources.joined(sources.named))
     cloner = Cloner.of(learn, cache_features, peers.ensemble.score_valid)
     if cache_features and (theirs := users_callbacks(learn, BATCH_EVENTS)):

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LAST', 'PRINT', 'TrainedReading', 'TrainedStandIn', 'task_for', 'read_trained', 'search_trained']
 
-# %% ../../nbs/auto/trained.ipynb #d7c6952c
+# %% ../../nbs/auto/trained.ipynb #2376eaaa
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext, suppress
@@ -21,12 +21,13 @@ from fastai.learner import Learner
 from torch import Tensor
 
 from .findings import Finding
+from .found import Findings
 from .joined import JoinedReading
 from .loaders import LearnerReading
 from .others import GivenLabels, source_of
+from .question import Question
 from .reading import Reading, Target, functions_in, parts_of
-from .results import Findings
-from .search import Question, search
+from .search import search
 from .standins import GivenStandIn, HeldOut
 from ..batches.losses import SampleLoss, find_logits
 from ..callback.alignment import STRENGTH
@@ -39,7 +40,7 @@ from ..core.scores import BiasScores, Predictions
 from ..core.splits import ENOUGH
 from ..cues.values import TAIL
 from ..networks.answers import checked_answers
-from ..networks.fitted import Training, training_of
+from ..networks.fitted import is_trained
 from ..networks.lastlayer import LastLayer
 from ..networks.passes import Adapters, Source, Task, ready_task
 from ..networks.precision import tensors_in
@@ -126,7 +127,7 @@ class TrainedStandIn(GivenStandIn):
         rows = None if self.reading.views else self.reading.rows("sketch")[0]
         return None if rows is None else linear_scores(rows, target.cohort, target.items, rounds=OWN_ROUNDS)
 
-# %% ../../nbs/auto/trained.ipynb #626071cb
+# %% ../../nbs/auto/trained.ipynb #c09719ec
 def task_for(learn: Learner, source: Source) -> Task:
     "The task of a learner that has no items of its own, such as one from `load_learner`."
     with kept_rng(), evaluating(model := bare_model(learn.model)):
@@ -161,7 +162,7 @@ def _tasks(learn: Learner, items: Any) -> tuple[Task | None, Task]:
     tested = replace(training, train=unseen) if training else task_for(learn, unseen)
     if unseen.items.labels.max() >= tested.n_classes:
         raise ValueError(f"`items` have more classes than the model's {tested.n_classes}. Leave the others out.")
-    if training_of(learn, training or tested) == Training.NONE:
+    if not is_trained(learn, training or tested):
         raise ValueError(
             "The model has not been trained, or has learnt next to nothing. Train it first, or say how long you will: "
             "`audit(learn, 10)`."
@@ -191,7 +192,7 @@ def read_trained(learn: Learner, question: Question, groups: Any = None, items: 
     taught = TrainedReading(learn, training, functions, None if _only_for(groups, n_items) else groups, None, False)
     return JoinedReading(taught, unseen)
 
-# %% ../../nbs/auto/trained.ipynb #db7cdc9e
+# %% ../../nbs/auto/trained.ipynb #a62f441f
 def _how_many_would_do(found: Findings) -> tuple[str, ...]:
     "A note, if too few validation items contradict the first finding."
     row = found.lead.evidence
@@ -234,7 +235,7 @@ def search_trained(
     if new is not None:
         source = new if isinstance(new, Source) else source_of(learn, new, "new", unseen.task.train)
         question = replace(question, new=TrainedReading(learn, replace(unseen.task, train=source), unseen.functions))
-    question = replace(question, strength=strength)
+    question = replace(question, asked_strength=strength)
     found = search(reading, lambda: TrainedStandIn(reading), question, show=shows_progress(learn))
     if isinstance(reading, JoinedReading):
         found = replace(found.of_later_items(reading), notes=(*_seen_in_training(reading), *found.notes))

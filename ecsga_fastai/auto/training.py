@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PLAIN', 'BALANCED', 'UNTOUCHED', 'Recipe']
 
-# %% ../../nbs/auto/training.ipynb #65b5013c
+# %% ../../nbs/auto/training.ipynb #32545926
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -17,11 +17,12 @@ from fastai.learner import Learner
 from ..callback.alignment import STRENGTH, GradientAlignmentCallback
 from ..callback.balanced import BalancedCallback
 from ..callback.statistics import HoldBatchNormCallback
+from ..callback.swap import SwapCallback
 from ..core.scores import BiasScores
 from ..networks.copies import adaptive_steps, is_adaptive, is_delicate, is_pretrained
 from ..runs.state import flushed_denormals
 
-# %% ../../nbs/auto/training.ipynb #c54503cf
+# %% ../../nbs/auto/training.ipynb #d505d9a8
 @dataclass(frozen=True, eq=False)
 class Recipe:
     "A way to train. With no arguments it is plain training, with any pretrained statistics held."
@@ -30,24 +31,33 @@ class Recipe:
     strength: float = STRENGTH
     balanced: bool = False  # Without scores: weigh the classes alike
     hold_stats: bool = True  # Without scores: keep a pretrained body's batch-norm statistics
+    swaps: tuple[str, ...] = ()  # For `SwapCallback`
 
     def callbacks(self) -> list[Callback]:
         "New callbacks for one fit."
+        swaps = [SwapCallback(self.swaps)] if self.swaps else []
         if self.scores is None:
-            return [*[BalancedCallback()] * self.balanced, *[HoldBatchNormCallback()] * self.hold_stats]
-        return [GradientAlignmentCallback(self.scores, strength=self.strength)]
+            return [*[BalancedCallback()] * self.balanced, *[HoldBatchNormCallback()] * self.hold_stats, *swaps]
+        return [GradientAlignmentCallback(self.scores, strength=self.strength), *swaps]
+
+    @property
+    def corrects(self) -> bool:
+        "Does it do anything about a shortcut?"
+        return bool(self.swaps or (self.scores and self.strength))
 
     def train(self, learn: Learner, n_epoch: int, lr: Any, freeze_epochs: int | None = None) -> str:
         "Run `fit_one_cycle`, or with `freeze_epochs` `fine_tune`. Returns a sentence if the optimiser was changed."
         lr = (learn.lr if freeze_epochs is None else 2e-3) if lr is None else lr
         delicate = is_delicate(learn) or (freeze_epochs is not None and is_pretrained(learn))
-        swaps = self.scores is not None and self.strength > 0 and not delicate and not is_adaptive(learn)
-        with flushed_denormals(), adaptive_steps(learn, lr) if swaps else nullcontext(lr) as rate:
+        needs_adam = self.scores is not None and self.strength > 0 and not delicate and not is_adaptive(learn)
+        with flushed_denormals(), adaptive_steps(learn, lr) if needs_adam else nullcontext(lr) as rate:
             if freeze_epochs is None:
                 learn.fit_one_cycle(n_epoch, rate, cbs=self.callbacks())
             else:
                 learn.fine_tune(n_epoch, rate, freeze_epochs, cbs=self.callbacks())
-        return f"Adam stood in for your optimiser, which would stall, with a peak rate of {rate:g}." if swaps else ""
+        return (
+            f"Adam stood in for your optimiser, which would stall, with a peak rate of {rate:g}." if needs_adam else ""
+        )
 
 
 PLAIN, BALANCED, UNTOUCHED = Recipe(), Recipe(balanced=True), Recipe(hold_stats=False)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['default_audit', 'in_order', 'battery_sets', 'battery_data', 'run_battery', 'render_battery']
 
-# %% ../../nbs/bench/battery.ipynb #b3e1b09d
+# %% ../../nbs/bench/battery.ipynb #4ff17763
 import re
 import time
 from functools import partial
@@ -16,7 +16,7 @@ import pandas as pd
 from fastai.torch_core import set_seed
 
 from ..auto.findings import Finding
-from ..auto.results import Findings
+from ..auto.found import Findings
 from .results import Results, markdown
 from ..data.public import require, unpacked
 from ..defaults.learners import Choices, make_setup

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SEEDS', 'SIDE', 'planted', 'merced', 'timing', 'run_labels']
 
-# %% ../../nbs/bench/labels.ipynb #1a5bad25
+# %% ../../nbs/bench/labels.ipynb #6fadadd1
 import time
 from dataclasses import asdict, replace
 from functools import partial
@@ -24,7 +24,7 @@ from torch import Tensor, nn
 from ..auto.debias import audit, debias
 from ..auto.findings import Finding
 from ..auto.results import DebiasResult
-from ..auto.sources import LABEL
+from ..auto.sources.labels import LABEL
 from .results import Results, Run, hardware, markdown, spread
 from ..callback.alignment import GradientAlignmentCallback
 from ..callback.peers import PeerPickingCallback

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['LABELS', 'METHODS', 'two_callbacks', 'Method']
 
-# %% ../../nbs/bench/methods.ipynb #e74bee65
+# %% ../../nbs/bench/methods.ipynb #a7b47c2b
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -15,6 +15,7 @@ from typing import Any, cast
 
 import numpy as np
 import torch
+from fastai.callback.core import Callback
 from fastai.learner import Learner
 from torch import nn
 
@@ -29,6 +30,7 @@ from ..callback.alignment import STRENGTH, GradientAlignmentCallback
 from ..callback.balanced import BalancedCallback
 from ..callback.peers import PeerPickingCallback
 from ..callback.statistics import HoldBatchNormCallback
+from ..callback.swap import SwapCallback
 from ..core.groups import group_accuracy, group_codes
 from ..core.scores import TAU, BiasScores
 from ..core.splits import deal_folds
@@ -56,7 +58,7 @@ from ..networks.features import read_features
 from ..networks.heads import find_head
 from ..networks.passes import clean_preds, inspect_learner
 
-# %% ../../nbs/bench/methods.ipynb #bfd8be97
+# %% ../../nbs/bench/methods.ipynb #4d76320b
 def _brief(trial: Trial) -> Learner:
     "The reference model of JTT, EIIL and PGI: one plain epoch."
     return trial.once("brief", lambda: plain_copy(trial.learner(), 1))
@@ -114,7 +116,7 @@ def _dfr(trial: Trial) -> Learner:
     return learn
 
 
-def two_callbacks(trial: Trial, **options: Any) -> tuple[Learner, GradientAlignmentCallback]:
+def two_callbacks(trial: Trial, *others: Callback, **options: Any) -> tuple[Learner, GradientAlignmentCallback]:
     "The README's two lines, with `options` for the second callback."
 
     def scored() -> BiasScores:
@@ -125,7 +127,7 @@ def two_callbacks(trial: Trial, **options: Any) -> tuple[Learner, GradientAlignm
     scores = trial.note_precision(trial.once(("peers", trial.run.scoring), scored))
     options.setdefault("strength", trial.run.strength)
     align = GradientAlignmentCallback(scores, **options)
-    return trial.fit(align), align
+    return trial.fit(align, *others), align
 
 
 def _by_hand(trial: Trial) -> Learner:
@@ -259,6 +261,14 @@ METHODS = {
     "xrm": Method("Our XRM+GroupDRO", _xrm),
     "by-hand": Method("Two callbacks", _by_hand, settings=("scoring", "strength")),
     "debias": Method("`debias`", _debias, settings=("strength",)),
+    "swap-background": Method("Backgrounds swapped", lambda trial: trial.fit(SwapCallback("background"))),
+    "swap-style": Method("Styles swapped", lambda trial: trial.fit(SwapCallback("style"))),
+    "swap": Method("Both swapped", lambda trial: trial.fit(SwapCallback())),
+    "swap+by-hand": Method(
+        "Backgrounds swapped, and two callbacks",
+        lambda trial: two_callbacks(trial, SwapCallback("background"))[0],
+        settings=("scoring",),
+    ),
     "rebias": Method("REBIAS", _rebias, "kind of bias"),
     "rew": Method("Rew", _flagged(RewCallback, true=True), LABELS, ("gamma",)),
     "rnf": Method("RNF-GT", _rnf, LABELS),

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Lines', 'RACES', 'take_turns', 'ratio', 'state_bytes', 'run_races']
 
-# %% ../../nbs/bench/speed.ipynb #a42a8452
+# %% ../../nbs/bench/speed.ipynb #f7b1a592
 import time
 from collections.abc import Callable
 from dataclasses import asdict
@@ -24,7 +24,7 @@ from torch import Tensor, nn
 
 from ..auto.debias import audit, debias
 from ..auto.predictions import audit_predictions
-from ..auto.search import Question
+from ..auto.question import Question
 from ..auto.trained import read_trained, search_trained
 from . import commands, models
 from .baselines import Script, one_by_one, sliced

@@ -54,7 +54,14 @@ def _attached(dls: DataLoaders, items: Items) -> tuple[BiasScores, Tensor]:
     scores = getattr(flags, "_scores", None) or as_scores(flags)
     return scores.aligned_to(items), BiasScores(flags, items=scores.items).aligned_to(items).flags()
 
-# %% ../../nbs/callback/flags.ipynb #3931094c
+# %% ../../nbs/callback/flags.ipynb #670b4d86
+_ALL_FLAGGED = "Every training item is flagged as conflicting, so training is plain. Raise `tau`, or score for longer."
+_NONE_FLAGGED = (
+    "No training item is flagged as conflicting, so training is plain. Either there is no shortcut, or it has no "
+    "exceptions to learn from. `audit` says what the model goes by; for pictures, `SwapCallback` can make exceptions."
+)
+
+
 class FlagsCallback(ReweightCallback):
     "Trains with flagged samples in every batch. Subclasses say what the unflagged ones weigh, in `ratio`."
 
@@ -110,12 +117,7 @@ class FlagsCallback(ReweightCallback):
         mixed = (self.flags & ~self.left_out).any(0) & ~(self.flags | self.left_out).all(0)
         self.has_both, self.mixed = bool(mixed.any()), mixed.to(self.device)  # The second is for each label
         if not self.has_both:
-            which, change = ("Every", "Raise") if self.flags.any() else ("No", "Lower")
-            warnings.warn(
-                f"{which} training item is flagged as conflicting, so training is plain. "
-                f"{change} `tau`, or score for longer.",
-                stacklevel=2,
-            )
+            warnings.warn(_ALL_FLAGGED if self.flags.any() else _NONE_FLAGGED, stacklevel=2)
         elif batch_size(dl) * self.ranks.size < 2:
             raise ValueError("A batch must hold a flagged and an unflagged sample. Use a batch size of 2 or more.")
 

@@ -16,7 +16,7 @@ from typing import Any
 from .. import __version__
 from .settings import with_settings
 
-# %% ../../nbs/cli/arguments.ipynb #1e17ee65
+# %% ../../nbs/cli/arguments.ipynb #f7e0a948
 _EXAMPLES = """examples:
   ecsga {0} photos/ --out results
   ecsga {0} photos/ --against background --out results
@@ -276,7 +276,10 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
         "--use", choices=["auto", "debiased", "balanced", "plain"], default="auto", help="override the choice of model"
     )
     train.add_argument(
-        "--remedy", choices=["auto", "remove", "balance"], default="auto", help="override the choice of remedy"
+        "--remedy",
+        default="auto",
+        metavar="NAME",
+        help="override the choice of remedy: remove, balance, or for pictures swap",
     )
     train.add_argument(
         "--strength",

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['demo_picture', 'run']
 
-# %% ../../nbs/cli/demo.ipynb #77111bae
+# %% ../../nbs/cli/demo.ipynb #b3fb0fb3
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
@@ -18,13 +18,14 @@ from fastai.torch_core import set_seed
 from matplotlib.figure import Figure
 from torch import Tensor, nn
 
+from ..auto.advice import Medium, Step
 from ..auto.clones import Cloner
 from ..auto.debias import audit
 from ..auto.examples import extremes
 from ..auto.training import Recipe
 from ..callback.alignment import GradientAlignmentCallback
 from . import output
-from .audit import summary
+from .summary import summary
 from ..core.groups import group_accuracy
 from ..core.scores import BiasScores
 from ..data.biased import Split
@@ -72,7 +73,12 @@ def demo_picture(train: Split, scores: BiasScores, accuracy: pd.DataFrame) -> Fi
         ax.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return fig
 
-# %% ../../nbs/cli/demo.ipynb #7de486af
+# %% ../../nbs/cli/demo.ipynb #a4ca5001
+class _InTheDemo(Medium):
+    def going_on(self) -> Step:
+        return Step("To try your own pictures, with one folder a class", "ecsga audit FOLDER --out results")
+
+
 def run(args: Namespace) -> dict[str, Any]:
     "Train both models, write the picture and the report, and return a summary."
     set_seed(args.seed)
@@ -82,7 +88,7 @@ def run(args: Namespace) -> dict[str, Any]:
     bs, n_epoch = (256, args.epochs or 10) if args.mnist else (64, args.epochs or 16)
     learn = Learner(data.dls(bs), mlp(data.train.x[0].numel()), nn.CrossEntropyLoss(), fused_adam)
     found, cloner, figures = audit(learn, n_epoch, 3e-3), Cloner.of(learn), {}
-    align = GradientAlignmentCallback(found.scores)
+    align = GradientAlignmentCallback(found.scores, strength=1)  # The audit has tested these scores
     for name, cbs in (("plain", []), ("gradient alignment", [align])):
         with cloner.clone(f"Training: {name}", *cbs) as clone:
             clone.fit_one_cycle(n_epoch, 3e-3)
@@ -92,12 +98,10 @@ def run(args: Namespace) -> dict[str, Any]:
     accuracy = pd.DataFrame(figures).loc[list(_ROWS)].rename(index=_ROWS)
     remark = "The last epoch, on test digits whose colour says nothing about them."
     comparison = Comparison("Test digits", accuracy, remark)
-    result = replace(
-        found, outcome="One model was trained plainly, and one with gradient alignment.", recipe=Recipe(found.scores)
-    )
-    extras = Extras(
-        [comparison],
-        next_step=("To try your own pictures, with one folder a class:", "ecsga audit FOLDER --out results"),
+    outcome = "One model was trained plainly, and one with gradient alignment."
+    result, extras = (
+        replace(found, outcome=outcome, recipe=Recipe(found.scores), medium=_InTheDemo()),
+        Extras([comparison]),
     )
     interp = BiasInterpretation(learn.dls, found.scores)
     page = render_report(interp, result, "Colored MNIST" if args.mnist else "Coloured digits", extras)

@@ -5,22 +5,24 @@
 # %% auto #0
 __all__ = ['probabilities_in', 'run']
 
-# %% ../../nbs/cli/predictions.ipynb #3e2125df
+# %% ../../nbs/cli/predictions.ipynb #96b93003
 import re
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from fastai.torch_core import set_seed
 
+from ..auto.advice import entries
 from ..auto.answers import read_answers
-from ..auto.findings import Finding
 from ..auto.given import read_given, read_more
-from ..auto.predictions import audit_given, how_to_mend
+from ..auto.predictions import audit_given
+from ..auto.question import Question
 from ..auto.results import DebiasResult
-from ..auto.search import Question
 from . import output
+from .advice import OnPredictionsFile
 from .audit import users_word, written
 from .comparisons import group_tables
 from ..core.evidence import Role
@@ -30,7 +32,7 @@ from ..readers.userdata import UserData
 from ..report.page import Extras, interpretation_of
 from ..report.sheet import safe_csv, with_columns
 
-# %% ../../nbs/cli/predictions.ipynb #2fe6676c
+# %% ../../nbs/cli/predictions.ipynb #0829fc1c
 def probabilities_in(table: pd.DataFrame, labels: pd.Series, notes: list[str]) -> pd.DataFrame:
     "Items by classes, from the columns that `--predictions` names."
     if table.isna().any(axis=None):
@@ -51,7 +53,8 @@ def probabilities_in(table: pd.DataFrame, labels: pd.Series, notes: list[str]) -
 
 def _weights(result: DebiasResult, data: UserData) -> pd.DataFrame:
     "Skipped rows keep their place, with no weight, so that a column can be pasted beside the user's own."
-    weights = {f"weight {n}": each.weights.round(5) for n, each in enumerate(result.shortcuts, 1)}
+    listed = [each.finding for each in entries(result.findings, result.medium)]
+    weights = {f"weight {n}": each.weights.round(5) for n, each in enumerate(listed, 1)}
     skipped = [int(item[4:]) for item, _ in data.skipped if re.fullmatch(r"row \d+", item)]
     table = pd.DataFrame(weights, data.labels.index).reindex(data.labels.index.union(skipped), fill_value=0.0)
     ids = data.others[list(data.ids) * (data.kind != "text")]
@@ -109,14 +112,7 @@ def run(args: Namespace, data: UserData) -> dict[str, Any]:
     role = Role.UNSURE if is_unsure else Role.METADATA
     new = args.new and read_more(given, _new_items(args.new.expanduser(), data, answers, features), "new")
     result = audit_given(given, Question(against, **users_word(args), metadata_role=role, new=new))
-    files = {output.WEIGHTS: safe_csv(_weights(result, data))} if result.shortcuts else {}
-
-    def column(finding: Finding, n: int) -> str:
-        weighable = how_to_mend(result.findings, n)[1]
-        return f"column 'weight {n + 1}' of {args.out / output.WEIGHTS}" if weighable else ""
-
-    step = ("Nothing needs mending.", "") if result.verdict == "none" else ("", "")
-    if result.shortcuts and result.verdict != "none":
-        step = how_to_mend(result.findings, 0)[0], column(result.findings.lead, 0)
-    extras = Extras(group_tables(data, result) if data.columns.groups else [], data.notes, data.skipped, step, column)
+    result = replace(result, medium=OnPredictionsFile(args))
+    files = {output.WEIGHTS: safe_csv(_weights(result, data))} if result.findings.listed else {}
+    extras = Extras(group_tables(data, result) if data.columns.groups else [], data.notes, data.skipped)
     return written(args, data, result, interpretation_of(result), extras, files)

@@ -108,7 +108,7 @@ def deal_folds(cells: np.ndarray, groups: np.ndarray, n_folds: int, rng: np.rand
     order = np.lexsort([rng.random(len(first)), np.bincount(group), cells[first]])
     return (order.argsort() % n_folds)[group]
 
-# %% ../../nbs/core/splits.ipynb #8f61c7b7
+# %% ../../nbs/core/splits.ipynb #22732bb1
 N_FOLDS = 4  # Three quarters of the items give nearly the fit of all
 ENOUGH = 15  # Items; with fewer, even getting all of them right is hardly three standard errors
 
@@ -133,6 +133,15 @@ class Cohort:
     def whole(self) -> "Cohort":
         "With the tested items usable too."
         return self if self.tested is None else replace(self, usable=self.usable | self.tested, tested=None)
+
+    @cached_property
+    def usable_rows(self) -> np.ndarray | slice:
+        "An index of the usable items, which copies nothing where all are usable."
+        return slice(None) if self.usable.all() else self.usable
+
+    def one_against_rest(self, label: int) -> "Cohort":
+        "The same items in two classes: 1 for `label`, and 0 for all others."
+        return replace(self, labels=(self.labels == label).astype(int), n_classes=2)
 
     @cached_property
     def classes(self) -> np.ndarray:

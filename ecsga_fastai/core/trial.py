@@ -5,9 +5,10 @@
 # %% auto #0
 __all__ = ['SAMPLE', 'SHIFTS', 'DECAY', 'LEARNT', 'MOSTLY', 'NET_GAIN', 'Support', 'support_for']
 
-# %% ../../nbs/core/trial.ipynb #6237a3c8
+# %% ../../nbs/core/trial.ipynb #0bb984bc
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -22,7 +23,7 @@ from .probe import Matrix
 from .scores import BiasScores
 from .splits import ENOUGH, Cohort, copy_groups, narrowed
 
-# %% ../../nbs/core/trial.ipynb #da19d41e
+# %% ../../nbs/core/trial.ipynb #e01ea2c7
 SAMPLE = 3000  # Items that the trial reads; the exceptions are the last to be left out
 SHIFTS = (0.4, 0.8)  # The shares of the prior that are tried. Where exceptions are very rare, the second overshoots
 DECAY = 0.5  # The probe's weight decay, times the number of items
@@ -47,16 +48,16 @@ def _doubt(pattern: Pattern) -> str:
     return f"The peers miss too many items for a shortcut to be shown: their skill is {pattern.skill:.2f}, under {RULE}"
 
 
-def _judged(before: tuple[float, float], after: tuple[float, float], learnt: Estimate, are_inputs: bool) -> Support:
+def _judged(
+    before: tuple[float, float], after: tuple[float, float], learnt: Estimate, are_inputs: bool, is_clear: bool
+) -> Support:
     "`before` and `after` are the accuracies on the exceptions and on the usual items."
     figures = (
         f"a linear probe goes from {before[0]:.0%} to {after[0]:.0%} on held-out exceptions, "
         f"and from {before[1]:.0%} to {after[1]:.0%} on usual items"
     )
-    surely_learnt, pays = (
-        learnt.value - Z95 * learnt.error,
-        sum(after) - sum(before) >= min(NET_GAIN, (2 - sum(before)) / 3),
-    )
+    surely_learnt, margin = learnt.value - Z95 * learnt.error, min(NET_GAIN, (2 - sum(before)) / 3)
+    pays = sum(after) - sum(before) >= (margin / 3 if is_clear else margin)
     if not surely_learnt >= LEARNT:
         return Support(False, f"what is learnt from some flagged items does not carry over to others: {figures}")
     if not (pays or (are_inputs and surely_learnt >= MOSTLY)):
@@ -65,7 +66,12 @@ def _judged(before: tuple[float, float], after: tuple[float, float], learnt: Est
 
 
 def _probe_trial(
-    rows: Matrix, cohort: Cohort, prior: np.ndarray, guesses: np.ndarray, flags: np.ndarray, are_inputs: bool
+    rows: Matrix,
+    cohort: Cohort,
+    prior: np.ndarray,
+    guesses: np.ndarray,
+    flags: np.ndarray,
+    judge: Callable[..., Support],
 ) -> Support:
     probe, decay = cohort.probe(rows, flags), DECAY / max(len(flags), SAMPLE / 2)
 
@@ -76,9 +82,7 @@ def _probe_trial(
     before = accuracies(probe.held_out(decay).argmax(1))
     for share in SHIFTS:
         answers = probe.held_out(decay, share * prior).argmax(1)
-        support = _judged(
-            before, accuracies(answers), learnt_beyond_chance(cohort, guesses, flags, answers), are_inputs
-        )
+        support = judge(before, accuracies(answers), learnt_beyond_chance(cohort, guesses, flags, answers))
         if support.holds:
             break
     return support
@@ -101,8 +105,9 @@ def support_for(
     sample = replace(
         cohort, labels=cohort.labels[chosen], usable=cohort.usable[chosen], groups=copy_groups(narrowed(rows))
     )
+    judge = partial(_judged, are_inputs=are_inputs, is_clear=pattern.is_clear)
     support = _probe_trial(
-        rows, sample, shift, cast(Tensor, scores.predicted).numpy()[chosen], flags.numpy()[chosen], are_inputs
+        rows, sample, shift, cast(Tensor, scores.predicted).numpy()[chosen], flags.numpy()[chosen], judge
     )
     if support.holds:
         return support

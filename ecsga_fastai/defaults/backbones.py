@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['cached_rows', 'PictureModel']
 
-# %% ../../nbs/defaults/backbones.ipynb #64dc339a
+# %% ../../nbs/defaults/backbones.ipynb #b334e299
 import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
 from ..core.cache import FeatureCache, Rows, digest
@@ -29,10 +30,12 @@ from ..readers.folders import why_unreadable
 from ..runs.progress import progress
 from ..views.layers import Layers
 from ..views.passes import model_digest, picture_rows
+from ..views.preview import background_pairs, some_of_each
 from ..views.properties import measured
 from ..views.scenes import Scenes, imagenet_scenes
+from ..views.swaps import Swapper
 
-# %% ../../nbs/defaults/backbones.ipynb #15d670ec
+# %% ../../nbs/defaults/backbones.ipynb #61accd74
 def _ahead(pool: ThreadPoolExecutor, work: Callable[[Any], Any], jobs: Sequence[Any], n_ahead: int) -> Iterator[Any]:
     "Like `pool.map`, but no more than `n_ahead` results wait in memory."
     waiting: deque[Future] = deque()
@@ -125,6 +128,28 @@ class PictureModel:
             own = self._fast(self.body, pixels)
         views = picture_rows(self.layers, seen, 4 * pixels - 2) if self.layers.stages else {}
         return {"own": own} | views | measured(pixels)
+
+    def _pixels(self, paths: Sequence[Path]) -> Tensor:
+        pixels = torch.from_numpy(np.stack([self.reader(path) for path in paths])).to(self.device).permute(0, 3, 1, 2)
+        return self._mask(pixels / 255) if self._mask else pixels / 255
+
+    def swapped(
+        self, paths: Sequence[Path], labels: Tensor, what: Sequence[str], n_copies: int
+    ) -> tuple[Tensor, Tensor]:
+        "The features of so many swapped copies of each picture, and the position of each copy's picture."
+        swapper, rows = Swapper(self.body, [self._pixels(paths[:2])], what), []
+        swapper.share, order = 1, torch.cat([torch.randperm(len(paths)) for _ in range(n_copies)])
+        with torch.no_grad(), progress("Reading swapped copies", len(order)) as advance:
+            for idx in order.split(32):
+                inputs = swapper([self._pixels([paths[i] for i in idx])], labels[idx])
+                rows.append(self._fast(self.body, *inputs).float().cpu())
+                advance(len(idx))
+        return torch.cat(rows), order
+
+    def previews(self, paths: Sequence[Path], labels: Tensor, n: int) -> list[Image.Image]:
+        "`n` pictures, each above a copy with another background."
+        idx = some_of_each(labels, n)
+        return background_pairs(self.body, [self._pixels([paths[i] for i in idx])], labels[idx])
 
     def _content(self, path: Path) -> bytes:
         return digest([path.read_bytes(), self.reader.span])

@@ -39,7 +39,7 @@ from ..runs.progress import FitProgress
 from ..tensors import Origin, TensorSet, fused_adam, loaders_of
 from ..views.passes import model_digest
 
-# %% ../../nbs/defaults/learners.ipynb #d160c6c2
+# %% ../../nbs/defaults/learners.ipynb #a6a1b51a
 @dataclass(frozen=True)
 class Choices:
     "The command line's options for the model, such as its architecture and picture size."
@@ -62,6 +62,7 @@ class Setup:
     encode: Callable[
         [UserData], tuple[UserData, TensorSet]
     ]  # Those of other items that can be read, as `fast` takes them
+    pictures: PictureModel | None = None  # The body that made the features, if the items are pictures
 
     def to_export(self) -> Learner:
         "The whole learner, which notes what it reads."
@@ -129,7 +130,7 @@ def _whole(
     )
     return Learner(dls, model.cpu(), loss)
 
-# %% ../../nbs/defaults/learners.ipynb #92cddb98
+# %% ../../nbs/defaults/learners.ipynb #9975bb0d
 def _readable(data: UserData, rows: Rows, faults: dict[int, str]) -> tuple[UserData, Rows]:
     if not faults:
         return data, rows
@@ -177,7 +178,7 @@ def _pictures(data: UserData, choices: Choices) -> Setup:
         part, found = _readable(part, *model.rows(list(part.inputs.iloc[:, 0]), "Reading the other pictures"))
         return part, dataset(part, found)
 
-    return Setup(data, _fast(dataset(data, rows), head, choices.device), whole, encode)
+    return Setup(data, _fast(dataset(data, rows), head, choices.device), whole, encode, model)
 
 
 def _whole_of_texts(data: UserData, model: nn.Module, read: Callable[[Any], Tensor], removal: Removal) -> Learner:

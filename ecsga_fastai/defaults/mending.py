@@ -5,30 +5,33 @@
 # %% auto #0
 __all__ = ['question_of', 'new_reading', 'searched', 'mended', 'predicted']
 
-# %% ../../nbs/defaults/mending.ipynb #8fa6dd90
+# %% ../../nbs/defaults/mending.ipynb #a095822b
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import pandas as pd
+import torch
 from fastai.learner import Learner
 
 from ..auto.debias import mend, search_learner
+from ..auto.found import Findings
 from ..auto.loaders import LearnerReading
 from ..auto.others import source_of
+from ..auto.question import Question
 from ..auto.reading import Reading
-from ..auto.remedy import check_choices
-from ..auto.results import DebiasResult, Findings
-from ..auto.search import Question
-from ..callback.alignment import STRENGTH
+from ..auto.remedies.registry import check_choices
+from ..auto.results import DebiasResult
+from ..auto.swapped import COPIES
+from ..auto.training import Recipe
 from ..cues.cue import Removal
 from .exported import classes_of
 from .learners import Choices, Setup, make_setup
 from ..networks.answers import answers_of
 from ..networks.passes import ready_task
 from ..readers.userdata import UserData
-from ..tensors import Origin, loaders_of
+from ..tensors import Origin, TensorSet, loaders_of
 
-# %% ../../nbs/defaults/mending.ipynb #e7ed055f
+# %% ../../nbs/defaults/mending.ipynb #5f421c3c
 def question_of(setup: Setup, against: Any = None, **options: Any) -> Question:
     "What to ask about a default learner, with the columns that its data names."
     data = setup.data
@@ -56,6 +59,7 @@ class _PreparedInputs:
 
     setup: Setup
     choices: Choices
+    _items_alone: Any = None
 
     @property
     def learn(self) -> Learner:
@@ -67,14 +71,30 @@ class _PreparedInputs:
     def remove(self, removal: Removal) -> None:
         self.setup = make_setup(replace(self.setup.data, notes=[]), replace(self.choices, removal=removal))
 
+    def ready_for(self, recipe: Recipe) -> Recipe:
+        "The model never sees a picture in training, so the features of swapped copies join those of the items."
+        if not (recipe.swaps and self.setup.pictures):
+            return recipe
+        dls, (own, labels) = self.learn.dls, self.learn.dls.train_ds.tensors
+        copies, originals = self.setup.pictures.swapped(self.setup.data.items, labels, recipe.swaps, COPIES)
+        both = TensorSet(torch.cat([own, copies]), torch.cat([labels, labels[originals]]))
+        self._items_alone, self.learn.dls = dls, loaders_of(both, None, dls.bs, dls.device)
+        return replace(recipe, swaps=())
+
+    def put_back(self) -> None:
+        "Give the learner its own items again."
+        self.learn.dls = self._items_alone or self.learn.dls
+
 
 def mended(
-    setup: Setup, choices: Choices, n_epoch: int, question: Question, use: str = "auto", strength: float = STRENGTH
+    setup: Setup, choices: Choices, n_epoch: int, question: Question, use: str = "auto", strength: float | None = None
 ) -> tuple[DebiasResult, Setup]:
     "As `debias`. The model is that of the setup which is returned."
     check_choices(use, question.remedy, strength)
-    question, inputs = replace(question, strength=strength), _PreparedInputs(setup, choices)
-    return mend(inputs, searched(setup, n_epoch, question), question, n_epoch, use=use), inputs.setup
+    question, inputs = replace(question, asked_strength=strength), _PreparedInputs(setup, choices)
+    result = mend(inputs, searched(setup, n_epoch, question), question, n_epoch, use=use)
+    inputs.put_back()
+    return result, inputs.setup
 
 
 def predicted(learn: Learner, items: Any) -> pd.DataFrame:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['RELEASED', 'UnusualPickleError', 'source_digest', 'ordinary_pickle']
 
-# %% ../../nbs/defaults/pickles.ipynb #85739c44
+# %% ../../nbs/defaults/pickles.ipynb #e2af2879
 import hashlib
 import inspect
 import operator
@@ -16,7 +16,7 @@ import zipfile
 from enum import EnumMeta
 from functools import reduce
 from pathlib import Path
-from types import FunctionType, MethodType, ModuleType, SimpleNamespace
+from types import FunctionType, GenericAlias, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 from ..core import portable
@@ -69,7 +69,7 @@ RELEASED = {
 class UnusualPickleError(pickle.UnpicklingError):
     "The pickle does something that an ordinary exported learner does not."
 
-# %% ../../nbs/defaults/pickles.ipynb #0c4111d0
+# %% ../../nbs/defaults/pickles.ipynb #b539a424
 def source_digest(source: str) -> str:
     "What `RELEASED` holds for a source text."
     return hashlib.sha256(source.encode()).hexdigest()[:32]
@@ -124,8 +124,12 @@ def _method(function: Any, owner: Any) -> MethodType:
     return MethodType(function, owner)
 
 
+def _alias(kind: Any, parameters: Any) -> Any:
+    return GenericAlias(kind, parameters)
+
+
 def _builtin_type(name: str) -> Any:
-    if name not in (types := {"CodeType": _nothing, "MethodType": _method}):
+    if name not in (types := {"CodeType": _nothing, "MethodType": _method, "GenericAlias": _alias}):
         raise UnusualPickleError(name)
     return types[name]
 
@@ -177,7 +181,7 @@ class _Unpickler(pickle._Unpickler):
 
     def load_reduce(self) -> None:
         called = self.stack[-2]
-        is_harmless = called in (*_STAND_INS.values(), _method) or isinstance(called, EnumMeta)
+        is_harmless = called in (*_STAND_INS.values(), _method, _alias) or isinstance(called, EnumMeta)
         if not (is_harmless or _BUILDERS.fullmatch(_name_of(called))):
             raise UnusualPickleError(_name_of(called))
         _STEPS[pickle.REDUCE[0]](self)

@@ -79,7 +79,7 @@ def _in_known_order(dl: Any) -> tuple[Any, Tensor]:
     plan = longest_first(list(every.split(batch_size(dl))), text_lengths(dl))
     return serve(dl, plan), torch.cat(plan)
 
-# %% ../../nbs/networks/answers.ipynb #501682f3
+# %% ../../nbs/networks/answers.ipynb #e362903e
 def _probabilities(output: Tensor, loss_func: Any, several: bool) -> Tensor:
     p = loss_func.activation(output) if hasattr(loss_func, "activation") else None
     if p is None or p.shape != output.shape or p.min() < 0 or p.max() > 1:
@@ -89,17 +89,21 @@ def _probabilities(output: Tensor, loss_func: Any, several: bool) -> Tensor:
     return p if p.ndim == 2 and p.shape[1] > 1 else torch.stack([1 - p.flatten(), p.flatten()], 1)
 
 
-def _ask(learn: Learner, source: Source, n_batches: int | None = None) -> tuple[Tensor, Tensor]:
+def _ask(
+    learn: Learner, source: Source, n_batches: int | None = None, plan: list[Tensor] | None = None
+) -> tuple[Tensor, Tensor]:
     "The positions of the items in so many batches, and their probabilities."
     with kept_rng(), kept_order(source.dl), evaluating(learn.model):
-        dl, order = _in_known_order(source.dl)
+        dl, order = _in_known_order(source.dl) if plan is None else (serve(source.dl, plan), torch.cat(plan))
         batches = _Batches(dl, n_batches or len(dl))
         output = _asker(learn, source.logits_at).get_preds(dl=batches, act=lambda x: x, reorder=False)[0]
     return order[: len(output)], _probabilities(output.as_subclass(Tensor), learn.loss_func, source.items.several)
 
 
-def answers_of(learn: Learner, source: Source) -> Tensor:
-    "The probabilities of `learn.get_preds`, in the items' order: (items, classes), or (items, 2, labels)."
+def answers_of(learn: Learner, source: Source, only: Tensor | None = None) -> Tensor:
+    "The probabilities of `learn.get_preds`, for all items or `only` some: (items, classes), or (items, 2, labels)."
+    if only is not None:
+        return _ask(learn, source, plan=list(only.split(batch_size(source.dl))))[1]
     rows, probs = _ask(learn, source)
     return probs[rows.argsort()]
 

@@ -53,7 +53,7 @@ def check_size(n_rows: int = 0, width: int = 0, n_bytes: int = 0) -> None:
             count = "more" if n_bytes else f"{amount:,} {what}, which is more"
             raise OverLimit(f"The table has {count} than the limit of {limit:,} {what}. {advice}, or use the library.")
 
-# %% ../../nbs/readers/decoding.ipynb #f419ee00
+# %% ../../nbs/readers/decoding.ipynb #5bd91985
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -68,7 +68,7 @@ def _marked_encoding(data: bytes) -> str | None:
         if data.startswith(mark):
             return encoding
     even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-    return None if max(even, odd) <= len(data[:2000]) // 20 else "utf-16-be" if even > odd else "utf-16-le"
+    return None if max(even, odd) <= max(len(data[:2000]) // 20, 1) else "utf-16-be" if even > odd else "utf-16-le"
 
 
 def _as_western(data: bytes, line: int, notes: list[str]) -> str:
