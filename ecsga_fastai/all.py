@@ -4,6 +4,7 @@ from ecsga_fastai.auto.debias import audit, debias
 from ecsga_fastai.auto.predictions import audit_predictions
 from ecsga_fastai.auto.repair import repair
 from ecsga_fastai.auto.scoring import bias_scores
+from ecsga_fastai.auto.tradeoff import tradeoff
 from ecsga_fastai.callback.alignment import GradientAlignmentCallback
 from ecsga_fastai.callback.flags import attach_pseudo_labels
 from ecsga_fastai.callback.metrics import GroupMetric, pseudo_group_metrics
@@ -47,6 +48,9 @@ from ecsga_fastai.report.cams import plot_cams
 from ecsga_fastai.report.figures import plot_contributions, plot_epochs, plot_groups, plot_peers, plot_precision_recall
 from ecsga_fastai.report.interpret import BiasInterpretation
 from ecsga_fastai.report.page import write_report
+from ecsga_fastai.ship.calibrate import calibrate
+from ecsga_fastai.ship.comparison import compare
+from ecsga_fastai.ship.sheets import read_label_sheet, save_groups, write_label_sheet
 from ecsga_fastai.tensors import fused_adam, tensor_dls
 
 __all__ = [
@@ -81,8 +85,10 @@ __all__ = [
     "bias_scores",
     "biased_celeba",
     "biased_waterbirds",
+    "calibrate",
     "colored_digits",
     "colored_mnist",
+    "compare",
     "corrupted_cifar10",
     "debias",
     "dfa_folders",
@@ -105,14 +111,18 @@ __all__ = [
     "plot_peers",
     "plot_precision_recall",
     "pseudo_group_metrics",
+    "read_label_sheet",
     "refit_head",
     "repair",
     "resnet18",
     "resnet20",
+    "save_groups",
     "show_swaps",
     "tensor_dls",
+    "tradeoff",
     "true_flags",
     "view_scores",
+    "write_label_sheet",
     "write_report",
     "xrm_scores",
 ]

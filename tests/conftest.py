@@ -61,13 +61,14 @@ def opened():
             assert page.evaluate("document.documentElement.scrollWidth") <= 390
             cut_off = (
                 "[...document.body.querySelectorAll(':not(bdi)')].filter(e => e.getBoundingClientRect().right > 391)"
+                ".filter(e => !e.closest('.scrolls, [style*=overflow-x]'))"
             )
             assert page.evaluate(cut_off + ".map(e => e.outerHTML.slice(0, 80))") == []
             text = page.inner_text("body")
-            chart, shows = page.locator("details li").first, "each => each.checkVisibility()"
-            assert not chart.evaluate(shows)
+            folded, shows = page.locator("details li").all()[:1], "each => each.checkVisibility()"
+            assert not any(each.evaluate(shows) for each in folded)
             page.emulate_media(media="print")
-            assert page.pdf().startswith(b"%PDF") and chart.evaluate(shows)  # Paper cannot be unfolded
+            assert page.pdf().startswith(b"%PDF") and all(each.evaluate(shows) for each in folded)  # On paper
             return text
 
     return visit

@@ -49,7 +49,8 @@ def test_stages_and_head_are_found_in_any_library(name):
     assert [tuple(as_maps(seen[stage], pixels).shape[2:]) for stage in layers.stages] == [
         (side, side) for side in sides
     ]
-    assert seen[layers.head[0]].ndim == 2 and not any(m._forward_hooks or m._forward_pre_hooks for m in model.modules())
+    assert seen[layers.head[0]].features.ndim == 2
+    assert not any(m._forward_hooks or m._forward_pre_hooks for m in model.modules())
 
 
 @pytest.mark.parametrize("shape", [(8, 8), (5, 12), (2, 2)])

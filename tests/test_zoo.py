@@ -14,7 +14,7 @@ import torch
 import zoo
 from zoo import CUE, NAMES, TEST, VALID, Y
 
-from ecsga_fastai import audit, debias, repair
+from ecsga_fastai import audit, compare, debias, repair
 from ecsga_fastai.cli.main import main
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -115,6 +115,14 @@ def debiasing(animal):
     check_export(animal)
 
 
+def comparing(animal):
+    said = answers(learn := animal.learn, animal.test_dl(learn))
+    with untouched(learn):
+        found = compare({"it": learn, "its answers": said}, next(iter(animal.forms.values())), {"cue": CUE[TEST]})
+    check_figures(found.table.at["it", "accuracy"], "", said, TEST)
+    assert found.by_group["it"].equals(found.by_group["its answers"]), "a figure is not that of get_preds"
+
+
 def ecsga(*words):
     "The command's standard output. Its refusals become errors again."
     from contextlib import redirect_stderr, redirect_stdout
@@ -147,7 +155,7 @@ def predict(animal):
     assert np.array_equal(pd.read_csv("said.csv")["predicted"], said), "the predictions are not those of get_preds"
 
 
-ENTRIES = [validation, items, new, repairing, debiasing, model_flag, predict]
+ENTRIES = [validation, items, new, repairing, debiasing, comparing, model_flag, predict]
 # Each refusal that is expected: the variants and entry points that it concerns, and words of its message.
 REFUSALS = [
     ({zoo.exported}, {validation, new}, "no labelled validation set"),

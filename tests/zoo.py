@@ -176,9 +176,9 @@ def exported(learn):
 
 
 def compiled(learn):
-    learn.create_opt()  # The splitter cannot index a compiled model
+    learn.opt = None
     learn.model = torch.compile(learn.model, backend="eager")
-    learn.splitter = all_weights
+    learn.splitter = all_weights  # The usual one cannot index a compiled model
 
 
 def all_weights(model):

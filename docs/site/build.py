@@ -24,6 +24,7 @@ SITE = ROOT / "_site"
 SECTIONS = {
     "One call": ("auto",),
     "Callbacks and scores": ("callback", "core"),
+    "Choosing a model": ("ship",),
     "Plots and reports": ("report",),
     "Compared methods": ("methods",),
     "Data and models": ("data", "models", "tensors"),

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['search_learner', 'mend', 'audit', 'debias']
 
-# %% ../../nbs/auto/debias.ipynb #38f00b9f
+# %% ../../nbs/auto/debias.ipynb #356591a2
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,6 +16,7 @@ from fastai.learner import Learner
 
 from .calls import InPython
 from .explain import NONE_KEPT
+from .findings import Finding
 from .found import Findings
 from .loaders import LearnerReading
 from .others import source_of
@@ -26,6 +28,7 @@ from .results import DebiasResult
 from .search import search
 from .standins import stand_in_for
 from .swapped import previews_of, with_previews
+from .tradeoff import Tradeoff, tradeoff_of, unseen_items
 from .trained import read_trained, search_trained
 from .training import PLAIN, UNTOUCHED
 from ..callback.base import ReweightCallback
@@ -41,7 +44,7 @@ from ..networks.passes import ready_task
 from ..runs.progress import shows_progress
 from ..runs.state import bare_model, kept_rng
 
-# %% ../../nbs/auto/debias.ipynb #3dc164fd
+# %% ../../nbs/auto/debias.ipynb #91aecc8c
 def search_learner(
     learn: Learner,
     n_epoch: int,
@@ -96,6 +99,17 @@ def _asked_afterwards(learn: Learner) -> str:
     return f"It now gets {right.float().mean():.0%} of its {len(right):,} validation items right."
 
 
+def _tradeoff_after(learn: Learner, against: Finding, strength: float, items: Any, exceptions: Any) -> Tradeoff:
+    "Where the cue was not scored on the held-out items, it is looked up there by its key."
+    scores = against.scores
+    if exceptions is None and (items is not None or scores.valid is None):
+        with suppress(ValueError):
+            question = Question(against.view)
+            exceptions = search_trained(learn, read_trained(learn, question, items=items), question).lead.scores.flags()
+    unseen = unseen_items(learn, items, exceptions, scores)
+    return tradeoff_of(learn, ready_task(learn).train, scores, strength, unseen)
+
+
 def mend(
     inputs: Inputs,
     found: Findings,
@@ -119,9 +133,10 @@ def mend(
     has_gaps = is_plain and items is not None and bool((items.labels == UNKNOWN).any())
     with learn.added_cbs([ReweightCallback()] if has_gaps else []):  # It leaves unknown labels out of the loss
         changes = inputs.ready_for(chosen.recipe).train(learn, n_epoch, lr, freeze_epochs)
+    curve = chosen.against and partial(_tradeoff_after, learn, chosen.against, chosen.recipe.strength)
     recipe = None if is_plain else chosen.recipe
     outcome = " ".join(filter(None, [chosen.outcome, held, changes, _asked_afterwards(learn)]))
-    return DebiasResult(found, outcome, recipe=recipe, removal=chosen.removal, against=chosen.against)
+    return DebiasResult(found, outcome, recipe=recipe, removal=chosen.removal, against=chosen.against, _curve=curve)
 
 # %% ../../nbs/auto/debias.ipynb #a4425016
 def audit(

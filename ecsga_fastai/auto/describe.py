@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['plainest_name', 'Describer']
 
-# %% ../../nbs/auto/describe.ipynb #11d75b59
+# %% ../../nbs/auto/describe.ipynb #cc38d548
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from .evidence import Measured
 from .examples import examples_of, two_ends
 from .findings import Finding
 from .groups import does_better, does_worse, group_table
+from .reading import OWN
 from .sources.registry import Sources
 from .standins import HeldOut
 from ..core.estimates import Z95
@@ -28,6 +29,7 @@ from ..core.evidence import Role
 from ..core.scores import TAU, BiasScores
 from ..core.splits import ENOUGH
 from ..core.suspects import suspect_labels
+from ..core.trial import support_for
 from ..cues.columns import value_scores
 from ..cues.cue import Clues, Cue, Removal
 
@@ -46,7 +48,7 @@ def plainest_name(cue: Cue, same: Sequence[Cue], of_texts: bool) -> tuple[str, C
     title = ", or ".join(each.title for each in views) or ("a look" if clues and cue.role is Role.FACTOR else cue.title)
     return title, clues or (named.clues() if named else {})
 
-# %% ../../nbs/auto/describe.ipynb #143a929f
+# %% ../../nbs/auto/describe.ipynb #694a7142
 @dataclass(frozen=True)
 class Describer:
     "Makes the findings of one search."
@@ -72,20 +74,32 @@ class Describer:
         answers |= {"debiased": attempt.called} if attempt else {}
         return self._tabulate(found)(answers)
 
-    def _helps(self, found: Measured, scores: BiasScores) -> bool:
-        key, judged = found.cue.key, found
-        if has_pattern(found.row):  # Its near misses are mostly ordinary items, and would water the gain down
-            flags = scores.flags().numpy()
-            judged = replace(found, cue=replace(found.cue, values=pd.Series(flags)), contradicts=flags)
-        if not does_better(self._table(judged, found.attempt)):
+    def _on_clear_exceptions(self, found: Measured, attempt: HeldOut | None) -> pd.DataFrame:
+        "The near misses of a cue with the paper's pattern are mostly ordinary items, and would water a gain down."
+        if has_pattern(found.row):
+            flags = found.scores(self.sources).flags().numpy()
+            found = replace(found, cue=replace(found.cue, values=pd.Series(flags)), contradicts=flags)
+        return self._table(found, attempt)
+
+    def _callback_would_train(self, found: Measured, scores: BiasScores) -> bool:
+        "Does `GradientAlignmentCallback`'s own test, on the same features, support these scores?"
+        if self.stand_in != "probe" or not has_pattern(found.row):
             return False
-        if found.cue.role is not Role.VIEW or key not in self.figures.overlaps:
+        reading = self.sources.reading
+        features = cast(Any, reading.rows(OWN)[0]).__getitem__
+        return reading.ranks.first(support_for(scores, TAU, self.sources.target.cohort, features)).holds
+
+    def _helps(self, found: Measured, scores: BiasScores) -> bool:
+        key, overlaps = found.cue.key, self.figures.overlaps
+        if not (
+            does_better(self._on_clear_exceptions(found, found.attempt)) or self._callback_would_train(found, scores)
+        ):
+            return False
+        if found.cue.role is not Role.VIEW or key not in overlaps:
             return True
-        others = [
-            name for name in self.figures.overlaps if name != key and self.measured[name].cue.role is not Role.OWN
-        ]
-        closest = [self.measured[name] for name in self.figures.overlaps[key][others].nlargest(1).index]
-        return not any(does_worse(self._table(each, found.attempt)) for each in closest)
+        others = [name for name in overlaps if name != key and self.measured[name].cue.role is not Role.OWN]
+        closest = [self.measured[name] for name in overlaps[key][others].nlargest(1).index]
+        return not any(does_worse(self._on_clear_exceptions(each, found.attempt)) for each in closest)
 
     def _moved_on(self, found: Measured, attempt: HeldOut) -> tuple[str, ...]:
         "The titles of the cues that the model follows clearly more after training against `found`."
@@ -97,7 +111,9 @@ class Describer:
                 rises[before.cue.title] = rise
         return tuple(sorted(rises, key=lambda title: -rises[title]))
 
-    def _with_suspects(self, scores: BiasScores, witness: HeldOut | None) -> BiasScores:
+    def _with_suspects(
+        self, scores: BiasScores, witness: HeldOut | None, known: np.ndarray | None = None
+    ) -> BiasScores:
         "A model that follows a shortcut would doubt all its exceptions, so the witness must be free of it."
         cohort, suspect = self.sources.target.cohort, torch.zeros(len(scores), dtype=torch.bool)
         if witness and self.stand_in not in ("given", "trained"):
@@ -105,7 +121,7 @@ class Describer:
             suspect = suspect_labels(
                 torch.from_numpy(cohort.labels), cast(Tensor, scores.predicted), flags, witness.preds
             )
-        return replace(scores, suspect=suspect)
+        return replace(scores, suspect=suspect if known is None else suspect | torch.from_numpy(known))
 
     def cue(self, found: Measured, same: Sequence[str] = (), ruling: Ruling = NO_RULE) -> Finding:
         "An entry of `cues`. Its scores are made only if they are asked for."
@@ -158,7 +174,7 @@ class Describer:
     def finding(self, found: Measured, same: Sequence[str] = (), ruling: Ruling = NO_RULE) -> Finding:
         "An entry of `shortcuts`: with its suspected wrong labels, and what a trial showed."
         made, attempt = self.with_examples(self.cue(found, same, ruling), found), found.attempt
-        made = replace(made, scored=self._with_suspects(made.scores, attempt))
+        made = replace(made, scored=self._with_suspects(made.scores, attempt, found.cue.wrong))
         if attempt is None:
             return made
         n_exceptions = (found.contradicts & self.sources.target.cohort.whole.usable).sum()

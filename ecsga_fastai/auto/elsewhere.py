@@ -27,7 +27,7 @@ from ..core.splits import Cohort
 from ..cues.columns import contradicting
 from ..cues.naming import some
 
-# %% ../../nbs/auto/elsewhere.ipynb #cd0fb87e
+# %% ../../nbs/auto/elsewhere.ipynb #95d42cb3
 MAX_CARRIED = 30  # Cues that are applied to the new items
 
 
@@ -80,11 +80,11 @@ class OnNewItems:
         table, where = self.table, f"On the {self.n_items:,} new items"
         if self.after is None:
             shifted = table["cue"][table["shifted"]].tolist() if len(table) else []
-            what = f"these cues have shifted: {some(shifted)}" if shifted else "none of the model's cues has shifted"
+            what = f"these have shifted: {some(shifted)}" if shifted else "nothing that the model goes by has shifted"
             return f"{where}, {what}. With their labels we could tell whether the model suffers."
         fall = f"{where} the model is right on {self.after.value:.0%}, against {self.before.value:.0%} before."
         if not len(table) or not table["lost"].any():
-            return f"{fall} None of its cues has clearly lost its link to the class."
+            return f"{fall} Nothing that it goes by has clearly lost its link to the class."
         worst = table[table["lost"]].sort_values("explains").iloc[-1]
         return (
             f"{fall} There {worst['cue']} predicts the class of {worst['right now']:.0%}, down from "

@@ -60,7 +60,7 @@ def extremes(scores: BiasScores, members: np.ndarray, k: int, tau: float = TAU) 
     rows = rows[odds.argsort(stable=True).numpy()]
     return rows[scores.values[rows].numpy() < tau][:k], rows[scores.flags(tau)[rows].numpy()][::-1][:k].copy()
 
-# %% ../../nbs/auto/examples.ipynb #fb0b1b8f
+# %% ../../nbs/auto/examples.ipynb #2e56caf7
 @dataclass(frozen=True)
 class Examples:
     "Some items that are alike: of one class, and all fitting a pattern or all breaking it; or at one end of a scale."
@@ -89,7 +89,7 @@ def two_ends(amounts: np.ndarray, values: pd.Series, reading: Reading, target: T
     "The pictures with the lowest and with the highest `amounts`."
     usable = np.flatnonzero(target.cohort.whole.usable)
     order = usable[np.argsort(amounts[usable], kind="stable")]
-    ends = order[: 2 * N_PICTURES], order[::-1][: 2 * N_PICTURES]
+    ends = order[: 2 * N_PICTURES], order[::-1][: 2 * N_PICTURES].copy()
     return tuple(
         Examples("", not n, _thumbnails(reading, rows), [], spelt(values.iloc[rows[0]])) for n, rows in enumerate(ends)
     )

@@ -18,7 +18,7 @@ from ..cues.cue import Removal
 from ..cues.naming import listed
 from ..cues.values import OTHERS
 
-# %% ../../nbs/auto/explain.ipynb #043f6759
+# %% ../../nbs/auto/explain.ipynb #f0bb0d03
 LINE = 100  # Characters of a name
 MIN_TESTED = 4 * ENOUGH  # Validation items: enough for two classes, each with and against a cue
 MIN_ITEMS = 100  # With fewer, a rule that 17 items in 20 follow has too few exceptions to be tested
@@ -68,8 +68,8 @@ _REASONS = {
     "typical of a shortcut.",
     "untested": "It may be the real cause of the model's accuracy, for example if each class came from another source. "
     "Too few items break the pattern to test that. Items that do would settle it.",
-    "ahead": "It beats all the other columns together, as a column does that is filled in after the outcome. Only you can "
-    "tell whether it is.",
+    "ahead": "It beats all the other columns together, as a column does that is filled in after the outcome. "
+    "Only you can tell whether it is.",
     "partly": f"A model can learn only some of the items that break the pattern. {_OPEN}",
     "unsure": "If the model does not read this column, that is a shortcut. Name the columns that it reads.",
     "tells": f"It nearly tells the class by itself. {_OPEN}",
@@ -118,7 +118,7 @@ def removal_in_words(removal: Removal) -> str:
         parts.append("the place of the mark")
     return listed(parts)
 
-# %% ../../nbs/auto/explain.ipynb #39d4ceda
+# %% ../../nbs/auto/explain.ipynb #6bcfb205
 def what_it_tells(row: Evidence) -> str:
     "How closely a cue goes with the class, in one sentence."
     return f"By itself it predicts the class of {row.alone.value:.0%} of the items; guessing gets {row.chance:.0%}."
@@ -163,9 +163,10 @@ def what_the_remedy_does(row: Evidence) -> str:
     if not (row.trial and row.contradicts.n and row.agrees.n):
         return ""
     said = (
-        f"Training against it, in a trial, took accuracy from {row.contradicts.value:.0%} to {row.trial.contradicts.value:.0%} "
-        f"on the items that break the pattern, and from {row.agrees.value:.0%} to {row.trial.agrees.value:.0%} on "
-        f"the others{' (adjusted so that all classes count equally)' if row.answered else ''}."
+        f"In a trial, training against it took accuracy from {row.contradicts.value:.0%} to "
+        f"{row.trial.contradicts.value:.0%} on the items that break the pattern, and from {row.agrees.value:.0%} to "
+        f"{row.trial.agrees.value:.0%} on the others"
+        f"{' (adjusted so that all classes count equally)' if row.answered else ''}."
     )
     return f"{said} {SELF_MADE}" if row.role.is_nameless else said
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['OWN', 'MAX_SEARCHED', 'parts_of', 'functions_in', 'Target', 'Reading']
 
-# %% ../../nbs/auto/reading.ipynb #42505a48
+# %% ../../nbs/auto/reading.ipynb #8526143f
 from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -21,7 +21,7 @@ from torch import Tensor
 from ..batches.contents import item_values
 from ..core.items import UNKNOWN, Contents, Items, check_cells
 from ..core.probe import Matrix
-from ..core.splits import N_FOLDS, WIDTH, Cohort, copy_groups, merge_groups, narrowed, row_groups
+from ..core.splits import N_FOLDS, WIDTH, Cohort, copy_groups, merge_groups, narrowed, row_groups, tied
 from ..core.words import Terms, idf_of, tf_idf
 from ..cues.cue import MAX_CLASSES, Removal
 from ..cues.naming import some
@@ -75,7 +75,7 @@ class Target:
         "The names of the classes."
         return list(map(str, self.items.class_names(torch.arange(self.cohort.n_classes))))
 
-# %% ../../nbs/auto/reading.ipynb #1477ddbb
+# %% ../../nbs/auto/reading.ipynb #1a50f6da
 class Reading:
     "The items of a search. This class gets them ready-made, in an `Origin`."
 
@@ -127,10 +127,7 @@ class Reading:
 
     def _numbered(self, groups: Any) -> np.ndarray:
         "Items that share a value in any column of `groups` get one number. A missing value ties nothing."
-        merged = alone = np.arange(len(self.items))
-        for _, column in self.values(groups, "groups"):
-            codes = pd.factorize(column)[0]
-            merged = merge_groups(merged, pd.factorize(np.where(codes < 0, -1 - alone, codes))[0])
+        merged = tied(column for _, column in self.values(groups, "groups"))
         if (n := merged.max() + 1) < N_FOLDS:
             raise ValueError(f"The items fall into only {n} groups; holding some out takes at least {N_FOLDS}.")
         return merged

@@ -5,15 +5,16 @@
 # %% auto #0
 __all__ = ['FAITHFUL', 'RepairResult', 'repair']
 
-# %% ../../nbs/auto/repair.ipynb #901be3ef
+# %% ../../nbs/auto/repair.ipynb #6c571097
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 import torch
 from fastai.learner import Learner
-from torch import Tensor
 
 from .advice import Medium, Step, next_step
 from .calls import InPython
@@ -24,6 +25,7 @@ from .joined import JoinedReading
 from .question import Question
 from .results import DebiasResult
 from .swapped import swapped_head
+from .tradeoff import Tradeoff, Unseen, tradeoff_of, unseen_items
 from .trained import LAST, TrainedReading, read_trained, search_trained
 from .training import Recipe
 from ..callback.alignment import STRENGTH
@@ -34,22 +36,15 @@ from ..networks.passes import Source
 from ..runs.state import kept_rng
 from ..views.swaps import KINDS
 
-# %% ../../nbs/auto/repair.ipynb #5e8d27ae
+# %% ../../nbs/auto/repair.ipynb #8bf5c07d
 FAITHFUL = 0.98  # The share of its answers in which the changed model must agree with the layer that was fitted
-
-
-@torch.no_grad()
-def _restore(before: list[tuple[Tensor, Tensor]]) -> None:
-    while before:
-        tensor, values = before.pop()
-        tensor.copy_(values)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RepairResult(DebiasResult):
     "What `repair` found and did. In its `accuracy`, `plain` is the model before, and `debiased` the model after."
 
-    _before: list[tuple[Tensor, Tensor]] = field(default_factory=list)  # Each changed tensor, and its old values
+    _before: list[Callable[[], None]] = field(default_factory=list)  # What puts the old layer back, until it has
 
     table: pd.DataFrame | None = None  # By group, what the model said before and after
     was_applied: bool = False  # It stays True after `undo`
@@ -88,7 +83,8 @@ class RepairResult(DebiasResult):
 
     def undo(self) -> None:
         "Put the model's old last layer back."
-        _restore(self._before)
+        while self._before:
+            self._before.pop()()
 
 
 def _why_not(found: Findings, against: Finding | None) -> str:
@@ -122,7 +118,7 @@ def _with_swaps(
 ) -> RepairResult:
     "The layer is fitted on `source`, and the model is then asked about the `tested` items."
     layer = cast(LastLayer, tested.layer)
-    before = [(tensor, tensor.detach().clone()) for tensor in layer.tensors]
+    before = layer.kept()
     with kept_rng():
         layer.write(*swapped_head(learn, source, layer, tested.task.n_classes))
     said, lead = answers_of(learn, tested.task.train).argmax(1).numpy(), found.lead
@@ -132,10 +128,16 @@ def _with_swaps(
     outcome = (
         "The model has a new last layer, fitted to pictures with backgrounds and styles swapped. Asked again, it gets "
         f"{now:.0%} of the {table['items'].sum():,} items right, against {was:.0%} before"
-        f"{', but the layer was fitted on those items' if source is tested.task.train else ''}. Only real pictures that "
-        "break the pattern can show what it has gained."
+        f"{', but the layer was fitted on those items' if source is tested.task.train else ''}. Only real pictures "
+        "that break the pattern can show what it has gained."
     )
-    return RepairResult(found, outcome, medium, Recipe(swaps=KINDS), _before=before, table=table, was_applied=True)
+    return RepairResult(found, outcome, medium, Recipe(swaps=KINDS), _before=[before], table=table, was_applied=True)
+
+
+def _after_repair(learn: Learner, curve: Callable[..., Tradeoff], items: Any, exceptions: Any) -> Tradeoff:
+    if items is None:
+        return curve()
+    return tradeoff_of(*cast(partial, curve).args[:-1], unseen_items(learn, items, exceptions))
 
 
 def repair(
@@ -173,18 +175,21 @@ def repair(
     chosen = found.to_balance
     if not (chosen and (chosen.helps or is_told) and chosen.attempt and (head := chosen.attempt.head)):
         return RepairResult(found, f"The model was not changed, because {_why_not(found, chosen)}.", medium)
-    before = [(tensor, tensor.detach().clone()) for tensor in layer.tensors]
+    before = layer.kept()
     layer.write(head.weights, head.biases, np.asarray(reading.rows(LAST)[0]))
     answers, n_items = head.fitted.argmax(1), len(tested.items)
     said = answers_of(learn, tested.task.train).argmax(1).numpy()
     if (said == answers[-n_items:]).mean() < FAITHFUL:
-        _restore(before)
+        before()
         raise ValueError(
             "With a new last layer the learner did not answer as that layer does, so it was put back. A callback or "
             "the loss's activation may be changing its answers. Remove that, or use `debias` on a new learner."
         )
     table = chosen.table.assign(debiased=cast(Any, chosen.tabulate)({"said": np.r_[answers[:-n_items], said]})["said"])
     recipe = Recipe(chosen.on_training_items.scores, strength) if chosen.on_training_items else None
+    training = cast(TrainedReading, reading.first if isinstance(reading, JoinedReading) else reading).task.train
+    unseen = Unseen(tested.task.train, chosen.scores.flags(), head.held_out[-n_items:])
+    curve = partial(tradeoff_of, learn, training, (chosen.on_training_items or chosen).scores, strength, unseen)
     outcome = f"The model has a new last layer, fitted against {chosen.title}. {_asked_again(table, chosen.table)}"
     return RepairResult(
         replace(found, lead=chosen),
@@ -192,7 +197,8 @@ def repair(
         medium,
         recipe,
         against=chosen,
-        _before=before,
+        _before=[before],
         table=table,
         was_applied=True,
+        _curve=partial(_after_repair, learn, curve),
     )

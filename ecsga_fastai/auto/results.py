@@ -5,16 +5,18 @@
 # %% auto #0
 __all__ = ['Suspect', 'DebiasResult']
 
-# %% ../../nbs/auto/results.ipynb #e01b8b10
+# %% ../../nbs/auto/results.ipynb #3fc3c39b
+from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
-from typing import cast
+from typing import Any, cast
 
 import pandas as pd
 from fastai.callback.core import Callback
 
 from .advice import Entry, Medium, Step, entries, next_step
 from .calls import InPython
+from .collect import ToCollect, to_collect
 from .display import card, list_as_html, list_as_text, paragraph
 from ecsga_fastai.auto.explain import (
     DOUBTS,
@@ -29,15 +31,17 @@ from ecsga_fastai.auto.explain import (
 from .findings import Finding
 from .found import Findings
 from .groups import overall
+from .tradeoff import Tradeoff
 from .training import Recipe
 from ..core.items import Items
 from ..core.scores import BiasScores, side_by_side
 from ..cues.cue import Removal
 from ..cues.naming import listed
+from ..runs.state import kept_rng
 
 Suspect = Finding  # Its name in an earlier release
 
-# %% ../../nbs/auto/results.ipynb #ce0c8a94
+# %% ../../nbs/auto/results.ipynb #5043a856
 @dataclass(frozen=True, eq=False, repr=False)
 class DebiasResult:
     "What `audit` or `debias` found and did. Print it for the reasons."
@@ -48,6 +52,7 @@ class DebiasResult:
     recipe: Recipe | None = None  # The correction that the learner was trained with
     removal: Removal = Removal()  # What it no longer gets to see
     against: Finding | None = None  # What the correction is against, with its figures
+    _curve: Callable[[Any, Any], Tradeoff] | None = None  # It holds the learner, and is not pickled
 
     @property
     def heading(self) -> str:
@@ -152,6 +157,30 @@ class DebiasResult:
     def callbacks(self) -> list[Callback]:
         "New callbacks that keep the correction in a later fit: `learn.fine_tune(3, cbs=result.callbacks())`."
         return self.recipe.callbacks() if self.recipe else []
+
+    def tradeoff(
+        self,
+        items: Any = None,  # Labelled items that the model has not seen, in place of its validation set
+        *,
+        exceptions: Any = None,  # True for each of those that contradicts the shortcut, if that cannot be worked out
+    ) -> Tradeoff:
+        "Gain and price at each strength. `.use(strength)` then gives the learner that model, with no new training."
+        if self._curve is None or not self.debiased:
+            raise ValueError(
+                "There is no strength to choose, as this result holds no model that was trained against exceptions. "
+                "Call `tradeoff` on the result of a `debias` or `repair` that was."
+            )
+        with kept_rng():
+            return self._curve(items, exceptions)
+
+    def to_collect(self, n: int = 0) -> ToCollect:
+        "Which items to gather, and how many, for entry `n` of the list."
+        if n >= len(self.findings.listed):
+            raise ValueError(f"The list has {len(self.findings.listed)} entries. Name what to look at in `against`.")
+        return to_collect(self.findings.listed[n])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_curve": None}
 
     def _accuracy_shown(self) -> tuple[pd.DataFrame, str] | None:
         "The table of the first finding, if it has exceptions, and what its reader must know."

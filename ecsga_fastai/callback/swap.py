@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_VALIDATED', 'swapper_for', 'swapped_batches', 'SwapCallback', 'show_swaps']
 
-# %% ../../nbs/callback/swap.ipynb #b98096dc
+# %% ../../nbs/callback/swap.ipynb #20802fc9
 import copy
 from collections.abc import Collection, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, cast
@@ -25,14 +25,14 @@ from ..networks.masks import pixels_in
 from ..networks.passes import Source, first_batch, inspect_learner, ready_task, split_batch
 from ..networks.rows import as_image
 from ..runs.progress import tell
-from ..runs.state import bare_model, evaluating, kept_rng
+from ..runs.state import bare_model, evaluating, is_compiled, kept_rng
 from ..views.preview import some_of_each, swapped_pictures
 from ..views.swaps import KINDS, Swapper, check_kinds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# %% ../../nbs/callback/swap.ipynb #14951ad0
+# %% ../../nbs/callback/swap.ipynb #36ce9fe0
 MAX_VALIDATED = 500  # Validation pictures that are swapped for the line after a fit
 
 
@@ -45,6 +45,10 @@ def swapper_for(learn: Learner, what: Sequence[str], has_masks: bool = False) ->
         raise ValueError(
             "An untrained body cannot find the object in a picture. Use a pretrained model, pass `masks`, or swap the "
             "style alone."
+        )
+    if "style" in what and is_compiled(learn.model):
+        raise ValueError(
+            "A compiled model ignores the hooks that swap styles. Compile it later, or swap 'background' alone."
         )
     return Swapper(bare_model(learn.model), inputs, what, is_pretrained(learn) and not has_masks)
 

@@ -5,18 +5,19 @@
 # %% auto #0
 __all__ = ['make_parser', 'parse']
 
-# %% ../../nbs/cli/arguments.ipynb #954374d1
+# %% ../../nbs/cli/arguments.ipynb #ee3542d4
 import argparse
 import contextlib
 import os
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
 from .settings import with_settings
 
-# %% ../../nbs/cli/arguments.ipynb #f7e0a948
+# %% ../../nbs/cli/arguments.ipynb #96edbc51
 _EXAMPLES = """examples:
   ecsga {0} photos/ --out results
   ecsga {0} photos/ --against background --out results
@@ -237,6 +238,39 @@ def _add_data(parser: argparse.ArgumentParser) -> None:
     add("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ',', where the numbers leave it open")
 
 
+def _add_compare(parser: argparse.ArgumentParser) -> None:
+    add, many = parser.add_argument, partial(parser.add_argument, action="append", default=[])
+    add(
+        "data", type=Path, metavar="DATA", help="labelled items that no model was trained on: a table, or class folders"
+    )
+    add("--label", metavar="COLUMN", help="the true class")
+    many("--model", type=Path, metavar="FILE", help="an exported learner that you trust; may be repeated")
+    many("--predictions", metavar="COLUMN", help="another model's answers, or its probability of the second class")
+    many(
+        "--by",
+        metavar="NAME",
+        help="a column to group by, or a file of groups; may be repeated (default: audit the first model)",
+    )
+    many("--together", metavar="COLUMN", help="rows that share this column, such as a patient, count as one")
+    many("--text", metavar="COLUMN", help="the texts (default as in training)")
+    add("--image", metavar="COLUMN", help="the pictures' files (default as in training)")
+    add("--encoding", metavar="NAME", help="such as cp1251, for a file that is not Unicode")
+    add("--dates", choices=["dmy", "mdy", "ymd"], metavar="ORDER", help="dmy, mdy or ymd (default as in training)")
+    add("--json", action="store_true", help="print everything as JSON")
+    add("--page", type=Path, metavar="FILE", help="also write an HTML page")
+    add("--save-groups", type=Path, metavar="FILE", help="write each item's group to a new CSV file, for a later --by")
+    add = parser.add_argument_group("the gate, which exits with status 3 if it fails").add_argument
+    add("--min-worst-group", type=_share, metavar="X", help="from 0 to 1: the accuracy that every group must have")
+    add("--baseline", type=Path, metavar="FILE", help="a model than which no other may be clearly worse in any group")
+    add(
+        "--min-group-size",
+        type=_whole(0, 10**9),
+        default=15,
+        metavar="N",
+        help="a smaller or missing group fails (default 15)",
+    )
+
+
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
     parser = argparse.ArgumentParser(
         "ecsga", description="Find the shortcut that a classifier takes, and train it away."
@@ -296,6 +330,7 @@ def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentPars
     add("--encoding", metavar="NAME", help="such as cp1251, for a file that is not Unicode")
     add("--dates", choices=["dmy", "mdy", "ymd"], metavar="ORDER", help="dmy, mdy or ymd (default as in training)")
     add("--overwrite", action="store_true", help="replace an earlier file")
+    _add_compare(command("compare", "put models side by side, by group; gate a release"))
     cache = command("cache", "say where the features of earlier runs are kept")
     cache.add_argument("--clear", action="store_true", help="delete them")
     _add_bench(command("bench", "compare debiasing methods; a stopped bench resumes", epilog=_BENCH_EXAMPLES))

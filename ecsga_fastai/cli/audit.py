@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['device_named', 'concepts_of', 'users_word', 'run', 'written']
 
-# %% ../../nbs/cli/audit.ipynb #b4c445ee
+# %% ../../nbs/cli/audit.ipynb #c5663c2d
 from argparse import Namespace
 from dataclasses import replace
 from functools import partial
@@ -36,11 +36,11 @@ from ..networks.copies import clone_learner
 from ..readers.later import read_like
 from ..readers.userdata import UserData
 from ..report.interpret import BiasInterpretation
-from ..report.page import Comparison, Extras, render_report, shown_scores
+from ..report.page import AccuracyTable, Extras, render_report, shown_scores
 from ..report.sheet import safe_csv, with_columns
 from ..views.concepts import MEGABYTES, check_installed
 
-# %% ../../nbs/cli/audit.ipynb #77261e7a
+# %% ../../nbs/cli/audit.ipynb #5fc7ef48
 def device_named(name: str | None) -> torch.device:
     "The device called `name`, if it can be used; by default fastai's choice."
     try:
@@ -74,7 +74,7 @@ def _inputs(setup: Setup, part: UserData) -> tuple[UserData, torch.Tensor]:
 
 def _train(
     args: Namespace, first: Setup, choices: Choices, question: Question
-) -> tuple[DebiasResult, list[Comparison], dict]:
+) -> tuple[DebiasResult, list[AccuracyTable], dict]:
     data, untrained, comparisons, files = first.data, clone_learner(first.fast), [], {}
     result, setup = mended(
         first,

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['compare', 'probabilities', 'by_groups', 'group_tables', 'on_test_folder']
 
-# %% ../../nbs/cli/comparisons.ipynb #4f080887
+# %% ../../nbs/cli/comparisons.ipynb #cf6d0daa
 from dataclasses import replace
 from typing import Any, cast
 
@@ -24,10 +24,10 @@ from ..cues.values import binned, spelt
 from ..defaults.learners import Setup
 from ..networks.passes import device_of
 from ..readers.userdata import UserData
-from ..report.page import Comparison
+from ..report.page import AccuracyTable
 from ..runs.state import evaluating
 
-# %% ../../nbs/cli/comparisons.ipynb #034ce45f
+# %% ../../nbs/cli/comparisons.ipynb #f604cd30
 _NAMES = {
     "accuracy": "all items",
     "unbiased": "mean of groups",
@@ -39,7 +39,7 @@ _NAMES = {
 }
 
 
-def compare(title: str, remark: str, preds: dict[str, Any], labels: Any, bias: Any = None) -> Comparison:
+def compare(title: str, remark: str, preds: dict[str, Any], labels: Any, bias: Any = None) -> AccuracyTable:
     "The models' accuracy side by side: overall, then in the 40 groups where the first does worst."
     columns = {}
     for model, each in preds.items():
@@ -53,9 +53,9 @@ def compare(title: str, remark: str, preds: dict[str, Any], labels: Any, bias: A
     frame = pd.DataFrame(columns)
     frame.insert(0, "items", table["n"].reindex(frame.index))
     hidden = frame.iloc[-len(table) :, 1].sort_values().index[40:]
-    return Comparison(title, frame.drop(hidden).rename(index=str.strip), remark)
+    return AccuracyTable(title, frame.drop(hidden).rename(index=str.strip), remark)
 
-# %% ../../nbs/cli/comparisons.ipynb #06d4ecbb
+# %% ../../nbs/cli/comparisons.ipynb #e93c6a3c
 def _names(classes: list[str], numbers: Tensor) -> list[str]:
     return np.array(classes, object)[numbers.numpy()].tolist()
 
@@ -66,7 +66,7 @@ def probabilities(model: nn.Module, x: Tensor) -> Tensor:
         return torch.cat([model(batch.to(device_of(model))).softmax(1).cpu() for batch in x.split(1024)])
 
 
-def by_groups(data: UserData, result: DebiasResult) -> Comparison:
+def by_groups(data: UserData, result: DebiasResult) -> AccuracyTable:
     "Held-out accuracy by the columns named with --group."
     found = result.findings
     plain, attempt = cast(Predictions, found.plain), (result.against or found.lead).attempt
@@ -82,7 +82,7 @@ def by_groups(data: UserData, result: DebiasResult) -> Comparison:
     return compare(f"By {', '.join(groups)}", remark, preds, list(data.labels), groups)
 
 
-def group_tables(data: UserData, result: DebiasResult) -> list[Comparison]:
+def group_tables(data: UserData, result: DebiasResult) -> list[AccuracyTable]:
     "That table; with several labels, one for each."
     if (present := data.present) is None:
         return [by_groups(data, result)]
@@ -96,7 +96,9 @@ def group_tables(data: UserData, result: DebiasResult) -> list[Comparison]:
     return tables
 
 
-def on_test_folder(setup: Setup, test: UserData, x: Tensor, models: dict[str, tuple[nn.Module, Tensor]]) -> Comparison:
+def on_test_folder(
+    setup: Setup, test: UserData, x: Tensor, models: dict[str, tuple[nn.Module, Tensor]]
+) -> AccuracyTable:
     "The final models, each with its inputs, on the test pictures, whose features are `x`."
     preds = {name: _names(setup.classes, probabilities(*each).argmax(1)) for name, each in models.items()}
     copies = copies_among(x.numpy(), setup.fast.dls.train_ds.tensors[0].numpy())

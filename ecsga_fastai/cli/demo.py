@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['demo_picture', 'run']
 
-# %% ../../nbs/cli/demo.ipynb #b3fb0fb3
+# %% ../../nbs/cli/demo.ipynb #82844c50
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
@@ -34,7 +34,7 @@ from ..models import mlp
 from ..networks.passes import device_of
 from ..report.drawing import ALIGNED, CONFLICTING, GREY, figure, png
 from ..report.interpret import BiasInterpretation
-from ..report.page import Comparison, Extras, render_report
+from ..report.page import AccuracyTable, Extras, render_report
 from ..runs.state import evaluating
 from ..tensors import fused_adam
 
@@ -73,7 +73,7 @@ def demo_picture(train: Split, scores: BiasScores, accuracy: pd.DataFrame) -> Fi
         ax.legend(ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return fig
 
-# %% ../../nbs/cli/demo.ipynb #a4ca5001
+# %% ../../nbs/cli/demo.ipynb #58a6936f
 class _InTheDemo(Medium):
     def going_on(self) -> Step:
         return Step("To try your own pictures, with one folder a class", "ecsga audit FOLDER --out results")
@@ -97,7 +97,7 @@ def run(args: Namespace) -> dict[str, Any]:
         figures[name] = group_accuracy(preds, data.test.y, data.test.bias)
     accuracy = pd.DataFrame(figures).loc[list(_ROWS)].rename(index=_ROWS)
     remark = "The last epoch, on test digits whose colour says nothing about them."
-    comparison = Comparison("Test digits", accuracy, remark)
+    comparison = AccuracyTable("Test digits", accuracy, remark)
     outcome = "One model was trained plainly, and one with gradient alignment."
     result, extras = (
         replace(found, outcome=outcome, recipe=Recipe(found.scores), medium=_InTheDemo()),

@@ -24,7 +24,7 @@ from .arguments import parse
 from .settings import is_pattern, matching, settings_file
 from ..core.shell import show
 
-# %% ../../nbs/cli/main.ipynb #9e4c20ee
+# %% ../../nbs/cli/main.ipynb #60d223b4
 def _spell_out_patterns(args: argparse.Namespace) -> None:
     "Replace each pattern among the options' columns with the columns that it matches."
     from ecsga_fastai.readers.tables import is_table, read_table
@@ -111,6 +111,8 @@ def _cache(args: argparse.Namespace) -> str:
 def _output(args: argparse.Namespace) -> tuple[str, int]:
     if args.command == "cache":
         return _cache(args), 0
+    if args.command == "compare":
+        return import_module("ecsga_fastai.cli.compare").run(args)
     if args.command in ("bench", "predict"):
         return import_module(f"ecsga_fastai.cli.{args.command}").run(args), 0
     from ecsga_fastai.cli.summary import as_text

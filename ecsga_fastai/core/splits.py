@@ -4,11 +4,12 @@
 
 # %% auto #0
 __all__ = ['GAP', 'MAX_NEAR_COPIES', 'MAX_COPY_SHARE', 'FLOOR', 'LEAF', 'WIDTH', 'N_FOLDS', 'ENOUGH', 'copy_groups', 'narrowed',
-           'row_groups', 'copies_among', 'merge_groups', 'deal_folds', 'Cohort']
+           'row_groups', 'copies_among', 'merge_groups', 'tied', 'deal_folds', 'Cohort']
 
-# %% ../../nbs/core/splits.ipynb #615ecc75
+# %% ../../nbs/core/splits.ipynb #d9336331
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
@@ -25,7 +26,7 @@ MAX_COPY_SHARE = 0.025  # An input that makes up more of the set is a common val
 FLOOR = 0.1  # Of the usual spread, added to each: a column that hardly varies must not decide what is near
 LEAF, WIDTH = 512, 64  # Items compared with each other, and directions kept: the cost of the search
 
-# %% ../../nbs/core/splits.ipynb #7aff0245
+# %% ../../nbs/core/splits.ipynb #b50e3e91
 def _leaves(x: Tensor, generator: torch.Generator) -> Tensor:
     "(leaves, size): the items, halved along random directions. A few appear twice, to make the leaves equal."
     depth = (len(x) // (LEAF + 1)).bit_length() if len(x) > 8 * LEAF else 0
@@ -100,6 +101,14 @@ def merge_groups(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     n = len(first)
     ends = np.tile(np.arange(n), 2), np.r_[n + first, 2 * n + second]
     return _joined(n, sparse.csr_matrix((np.ones(2 * n, bool), ends), (3 * n, 3 * n)))
+
+
+def tied(columns: Iterable[pd.Series]) -> np.ndarray:
+    "One number for the items that share a value in any of `columns`. A missing value ties nothing."
+    codes = [pd.factorize(column)[0] for column in columns]
+    return reduce(
+        merge_groups, [pd.factorize(np.where(each < 0, -1 - np.arange(len(each)), each))[0] for each in codes]
+    )
 
 
 def deal_folds(cells: np.ndarray, groups: np.ndarray, n_folds: int, rng: np.random.Generator) -> np.ndarray:

@@ -23,7 +23,7 @@ Clues = dict[int, list[str]]  # For each class, what makes a cue point to it
 Box = tuple[float, float, float, float]  # Top, left, bottom and right, as shares of a picture
 MAX_CLASSES = 20  # Nobody reads more names than these
 
-# %% ../../nbs/cues/cue.ipynb #b929e0b7
+# %% ../../nbs/cues/cue.ipynb #dd4ede3a
 @dataclass(frozen=True)
 class Removal:
     "What to take out of the inputs to be rid of a cue. It is empty where that cannot be done."
@@ -68,6 +68,7 @@ class Cue:
     amounts: np.ndarray | None = None  # The numbers that were cut into its values
     removal: Removal = Removal()
     column: pd.Series | None = None  # The cells that it was made from, if it is a column
+    wrong: np.ndarray | None = None  # True for the items whose label is known to be wrong
     by_answers: bool = False  # Are `guesses` the class that the model gives for each value, and not the usual label?
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['RELEASED', 'UnusualPickleError', 'source_digest', 'ordinary_pickle']
 
-# %% ../../nbs/defaults/pickles.ipynb #e2af2879
+# %% ../../nbs/defaults/pickles.ipynb #895d2c5e
 import hashlib
 import inspect
 import operator
@@ -21,9 +21,9 @@ from typing import Any
 
 from ..core import portable
 from .export import PATH, TRAVELLERS
-from ..networks import masks
+from ..networks import deciding, masks
 
-# %% ../../nbs/defaults/pickles.ipynb #612593e3
+# %% ../../nbs/defaults/pickles.ipynb #e42344c3
 # What a pickle may call, by full name.
 _BUILDERS = re.compile(
     r"builtins\.(set|frozenset|list|dict|tuple|int|float|bool|str|bytes|bytearray|slice|range|object|complex)"
@@ -33,7 +33,7 @@ _BUILDERS = re.compile(
     r"|numpy\.(ndarray|dtype|_?core\.(multiarray\.(_reconstruct|scalar)|numeric\._frombuffer))"
     r"|pandas\.(DataFrame|Series|\w*Index|\w+Dtype|Categorical|Timestamp|arrays\.\w+Array)"
     r"|pandas\.(core\.(frame|series|arrays|dtypes|indexes|internals)[\w.]*\.([A-Z]\w+|_new_\w+)|_libs\.[\w.]+unpickle\w+)"
-    r"|inspect\.(Parameter|Signature)"
+    r"|inspect\.(Parameter|Signature)|fastai\.callback\.core\.Callback"
     r"|pyarrow\.lib\.(_restore_array|py_buffer|type_for_alias)"
 )
 # What it may name besides, to be called only once the learner is used.
@@ -69,14 +69,14 @@ RELEASED = {
 class UnusualPickleError(pickle.UnpicklingError):
     "The pickle does something that an ordinary exported learner does not."
 
-# %% ../../nbs/defaults/pickles.ipynb #b539a424
+# %% ../../nbs/defaults/pickles.ipynb #cc1b48ae
 def source_digest(source: str) -> str:
     "What `RELEASED` holds for a source text."
     return hashlib.sha256(source.encode()).hexdigest()[:32]
 
 
 def _our_eval(expression: Any, names: Any = None) -> Any:
-    modules = [*(sys.modules[name] for name in TRAVELLERS), masks, portable]
+    modules = [*(sys.modules[name] for name in TRAVELLERS), masks, portable, deciding]
     ours = RELEASED | {source_digest(portable.packed(vars(module))[0]) for module in modules}
     if expression == PATH:
         return Path

@@ -5,8 +5,10 @@
 # %% auto #0
 __all__ = ['LastLayer']
 
-# %% ../../nbs/networks/lastlayer.ipynb #449018ee
+# %% ../../nbs/networks/lastlayer.ipynb #311c3785
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,7 @@ from .rows import as_array, read_rows
 from .taps import Tap, watching
 from ..runs.state import bare_model, evaluating, kept_rng
 
-# %% ../../nbs/networks/lastlayer.ipynb #749008e1
+# %% ../../nbs/networks/lastlayer.ipynb #c9e2f910
 def _norm_before(layer: nn.Linear, learn: Learner, source: Source) -> nn.Module | None:
     "The norm layer with a bias whose output goes straight into `layer`, if there is one."
     model, outputs = bare_model(learn.model), {}
@@ -34,6 +36,12 @@ def _norm_before(layer: nn.Linear, learn: Learner, source: Source) -> nn.Module 
     return next(
         (norm for norm, out in outputs.items() if torch.equal(out.as_subclass(Tensor).float(), tap.features)), None
     )
+
+
+@torch.no_grad()
+def _put_back(before: list[tuple[Tensor, Tensor]]) -> None:
+    for tensor, values in before:
+        tensor.copy_(values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +78,16 @@ class LastLayer:
         if not np.isfinite(rows.sum(1)).all():
             raise DivergedError()
         return rows
+
+    def as_logits(self) -> tuple[np.ndarray, np.ndarray]:
+        "Its weights and biases, with a row for each class."
+        weights = as_array(self.linear.weight).copy()
+        biases = np.zeros(len(weights)) if self.linear.bias is None else as_array(self.linear.bias).copy()
+        return (np.r_[0 * weights, weights], np.r_[0, biases]) if len(weights) == 1 else (weights, biases)
+
+    def kept(self) -> Callable[[], None]:
+        "A function that puts the layer back as it is now."
+        return partial(_put_back, [(tensor, tensor.detach().clone()) for tensor in self.tensors])
 
     @torch.no_grad()
     def write(self, weights: np.ndarray, biases: np.ndarray, rows: np.ndarray) -> None:

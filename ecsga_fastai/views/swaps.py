@@ -55,7 +55,7 @@ def restyled(x: Tensor, own: Tensor, wanted: Tensor, channels_at: int = 1) -> Te
     shape[channels_at] = -1
     return torch.addcmul((wanted[:, 0] - scale * own[:, 0]).view(shape).to(x.dtype), x, scale.view(shape).to(x.dtype))
 
-# %% ../../nbs/views/swaps.ipynb #89e87aa5
+# %% ../../nbs/views/swaps.ipynb #4dda3f39
 class Donors:
     "Picks a donor for each item of a batch, evenly over the classes, from that batch and from earlier ones."
 
@@ -106,7 +106,7 @@ class Swapper:
         self.model, self.what, self._shape = model, what, torch.Size()
         self.finder = ObjectFinder(model, inputs) if finds_objects and "background" in what else None
         stages = stages_of(model, inputs) if "style" in what else []
-        self._early = stages[: min(3, max(len(stages) - 2, 1))]
+        self._early = stages[:-1] or stages
         self._hooks: list[Any] = []
 
     def masks(self, inputs: Sequence[Any]) -> Tensor:

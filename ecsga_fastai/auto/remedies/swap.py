@@ -16,7 +16,7 @@ from .base import Remedy, Request, Treatment
 from ...core.evidence import Role
 from ...views.swaps import KINDS
 
-# %% ../../../nbs/auto/remedies/swap.ipynb #4b167574
+# %% ../../../nbs/auto/remedies/swap.ipynb #826af11a
 class Swap(Remedy):
     "Trains on pictures that have been given other pictures' backgrounds and styles."
 
@@ -28,9 +28,14 @@ class Swap(Remedy):
         return finding.of_pictures and (are_hard or not has_exceptions(finding))
 
     def offer(self, findings: Sequence[Finding]) -> str:
+        why = (
+            "Its exceptions were not learnt in a trial"
+            if findings[0].has_failed
+            else "Too few pictures clearly break it"
+        )
         return (
-            "Too few pictures clearly break the pattern, so make some: train with backgrounds and styles swapped. "
-            "That assumes that the class lies in neither; if it does, accuracy falls"
+            f"{why}, so make some: train with backgrounds and styles swapped. That assumes that the class lies in "
+            "neither; if it does, accuracy falls"
         )
 
     def add_to(self, treatment: Treatment, request: Request) -> Treatment:

@@ -39,7 +39,7 @@ from ...cues.values import N_BINS, graded_rows, is_graded, one_hot, spelt
 # %% ../../../nbs/auto/sources/registry.ipynb #40c30bc1
 SOURCES: list[type[CueSource]] = [ViewCues, ColumnCues, LabelCues, TextCues, PictureCues]
 
-# %% ../../../nbs/auto/sources/registry.ipynb #6a4dc6d0
+# %% ../../../nbs/auto/sources/registry.ipynb #dd1a3299
 def _group_alike(first: pd.Series, second: pd.Series) -> bool:
     "Do two columns put the items in the same groups?"
     return np.array_equal(*(pd.factorize(each, use_na_sentinel=False)[0] for each in (first, second)))
@@ -100,7 +100,8 @@ class Sources:
             cue = Cue(key, title, role, cast(Tensor, scores.predicted).numpy(), scores=lambda: scores)
         else:
             cue = replace(column_cue(key, title, finding.values, cohort, role), values=finding.values)
-        return replace(cue, clues=clues.copy, amounts=finding.amounts, removal=finding.removal)
+        wrong = None if scores.suspect is None else scores.suspect.numpy()
+        return replace(cue, clues=clues.copy, amounts=finding.amounts, removal=finding.removal, wrong=wrong)
 
     def joined(self, cues: Sequence[Cue]) -> Cue:
         "Several cues as one: what peers guess who see what each of them makes of an item."
@@ -121,6 +122,8 @@ class Sources:
         cue = Cue(
             key, title, role, guesses, None, clues.copy, lambda: scores, removal=Removal.of(c.removal for c in cues)
         )
+        if marks := [each.wrong for each in cues if each.wrong is not None]:
+            cue = replace(cue, wrong=np.any(marks, 0))
         if any(each is None for each in values):
             return replace(cue, role=Role.VIEW)
         return replace(cue, values=cast(Any, values[0]).str.cat(values[1:], sep=" · "))
