@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 OUT := $(or $(RESULTS),bench-out)
-BENCH := $(BIN)/python -m ecsga_fastai.bench --results $(OUT)
+BENCH := $(BIN)/python -m benchmarks --results $(OUT)
 COMPARE := OMP_NUM_THREADS=1 $(BIN)/ecsga bench --out $(OUT) --datasets
 CIFAR := --rho 0.95 --bs 64 --epochs 12
 CIFAR_PART := $(CIFAR) --train-size 8000 --test-size 2000
@@ -10,7 +10,7 @@ BIRDS := --methods vanilla lff ecs+ga ga debias --size 96 --epochs 3 --scoring-e
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 
 .PHONY: demo test zoo lint drift notebooks pytest export tables docs bench bench-slow bench-real bench-paper bench-speed \
-	bench-safety bench-accuracy bench-compare bench-labels bench-natural bench-tuned
+	bench-safety bench-accuracy bench-compare bench-labels bench-natural bench-tuned bench-swaps bench-shipping
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -67,7 +67,7 @@ tables: .venv/installed
 docs: .venv/installed-dev
 	$(BIN)/python docs/site/build.py
 
-bench: bench-slow bench-tuned bench-natural bench-real bench-labels bench-paper bench-speed bench-safety bench-accuracy bench-compare
+bench: bench-slow bench-tuned bench-swaps bench-shipping bench-natural bench-real bench-labels bench-paper bench-speed bench-safety bench-accuracy bench-compare
 
 bench-slow: .venv/installed-dev
 	$(BIN)/pytest -m slow --ignore tests/test_zoo.py
@@ -77,6 +77,12 @@ bench-natural: .venv/installed-dev .venv/installed-bench
 
 bench-tuned: .venv/installed
 	$(BENCH) tuned strength ablations
+
+bench-swaps: .venv/installed
+	$(BENCH) swaps swap-ablations
+
+bench-shipping: .venv/installed
+	$(BENCH) shipping
 
 bench-real: .venv/installed
 	$(BENCH) real rivals

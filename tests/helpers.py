@@ -20,7 +20,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from ecsga_fastai import tensor_dls
 from ecsga_fastai.auto.results import DebiasResult
-from ecsga_fastai.core.splits import Cohort
+from ecsga_fastai.core.splits import Splits
 from ecsga_fastai.defaults.learners import Choices, make_setup
 from ecsga_fastai.defaults.mending import question_of, searched
 from ecsga_fastai.readers.userdata import Columns, read_user_data
@@ -250,9 +250,9 @@ def body_and_head(model):
     return [list(part.parameters()) for part in model]
 
 
-def cohort_of(labels, groups=None):
+def splits_of(labels, groups=None):
     groups = np.arange(len(labels)) if groups is None else groups
-    return Cohort(labels, labels.max() + 1, np.ones(len(labels), bool), groups)
+    return Splits(labels, labels.max() + 1, np.ones(len(labels), bool), groups)
 
 
 def ward_table(n=1200):

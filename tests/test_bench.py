@@ -25,8 +25,9 @@ def bench(words, out="out"):
     return [json.loads(line) for line in Path(out, "runs.jsonl").read_text().splitlines() if line.endswith("}")]
 
 
-@pytest.mark.parametrize("name", [name for name in METHODS if name != "repair"])  # That needs a validation set
+@pytest.mark.parametrize("name", [name for name in METHODS if name != "repair" and not METHODS[name].fine_tunes])
 def test_every_method_learns(name):
+    "`repair` needs a validation set, and the swaps a pretrained body; they have tests of their own."
     data = load_data(
         Path(), run := Run("digits", name, rho=0.7, epochs=8, scoring=4, bs=32, train_size=600, test_size=400)
     )

@@ -90,7 +90,11 @@ def test_the_scaling_of_two_classes_is_a_logistic_regression():
 def test_calibration_and_a_threshold_survive_an_export_without_this_package(n_out):
     y = (torch.rand(6000) < 0.1).long()
     x, target = 2 * y[:, None] + torch.randn(6000, 1), y if n_out == 2 else y.float()[:, None]
-    loss = CrossEntropyLossFlat(weight=torch.tensor([1.0, 9])) if n_out == 2 else BCEWithLogitsLossFlat(pos_weight=torch.tensor(9.0))
+    loss = (
+        CrossEntropyLossFlat(weight=torch.tensor([1.0, 9]))
+        if n_out == 2
+        else BCEWithLogitsLossFlat(pos_weight=torch.tensor(9.0))
+    )
     learn = Learner(tensor_dls((x[:3000], target[:3000]), (x[3000:], target[3000:])), nn.Linear(1, n_out), loss)
     learn.fit(8, 0.1)
 
@@ -100,14 +104,20 @@ def test_calibration_and_a_threshold_survive_an_export_without_this_package(n_ou
 
     (raw, given), done = answers(), calibrate(learn)
     assert done.table.at["all items", "before"] > 0.1 > 0.02 > done.table.at["all items", "after"]
-    assert float(answers()[0].mean()) == pytest.approx(float(y[3000:].float().mean()), abs=2e-3) and torch.equal(answers()[1], given)
+    assert float(answers()[0].mean()) == pytest.approx(float(y[3000:].float().mean()), abs=2e-3) and torch.equal(
+        answers()[1], given
+    )
     again = calibrate(learn, by=x[3000:, 0] > 1, recall=0.95, positive=1)
     probs, given = answers()
     assert 0.95 <= recall_score(y[3000:], given) < 0.956 and torch.equal(given, (probs > again.threshold).long())
-    assert compare({"it": learn}, by=x[3000:, 0] > 1).by_group["it"].tolist() == pytest.approx(again.decisions["after"].tolist())
+    assert compare({"it": learn}, by=x[3000:, 0] > 1).by_group["it"].tolist() == pytest.approx(
+        again.decisions["after"].tolist()
+    )
     learn.export(Path("model.pkl").absolute())
     script = "import sys, torch; sys.modules['ecsga_fastai'] = None; from fastai.learner import load_learner\n"
-    script += f"learn = load_learner('model.pkl'); dl = learn.dls.test_dl(list(torch.tensor({x[3000:3050].tolist()})))\n"
+    script += (
+        f"learn = load_learner('model.pkl'); dl = learn.dls.test_dl(list(torch.tensor({x[3000:3050].tolist()})))\n"
+    )
     script += f"assert learn.get_preds(dl=dl, with_decoded=True)[2].flatten().long().tolist() == {given[:50].tolist()}"
     run_python("-c", script)
     again.undo(), done.undo()
@@ -126,14 +136,18 @@ def test_what_to_collect_counts_empty_groups_too():
 def test_a_label_that_is_marked_wrong_is_not_trained_on():
     rows = patients(2000)
     found = audit(tabular(rows), 3, 1e-2)
-    sheet = pd.read_csv(write_label_sheet(found, "check.csv"), dtype={"wrong label": str}).sample(frac=1, random_state=0)
+    sheet = pd.read_csv(write_label_sheet(found, "check.csv"), dtype={"wrong label": str}).sample(
+        frac=1, random_state=0
+    )
     sheet.iloc[:20, -1] = "X"
     sheet[:50].to_csv("check.csv", sep=";", index=False)
     with pytest.raises(FileExistsError):
         write_label_sheet(found, "check.csv")
     marked = sheet["position"][:20].tolist()
     assert not read_label_sheet(found.scores, "check.csv").flags()[marked].any()
-    assert debias(tabular(rows), 2, 1e-2, against=read_label_sheet(found, "check.csv")).recipe.scores.suspect[marked].all()
+    assert (
+        debias(tabular(rows), 2, 1e-2, against=read_label_sheet(found, "check.csv")).recipe.scores.suspect[marked].all()
+    )
     for column, value, cause in (("wrong label", "maybe", "the mark 'maybe'"), ("item", 10**6, "unlike these scores")):
         sheet.assign(**{column: value}).to_csv("other.csv", index=False)
         with pytest.raises(ValueError, match=cause):

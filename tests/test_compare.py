@@ -32,7 +32,10 @@ def test_figures_are_fairlearns_and_calibration_is_scikit_learns():
         assert np.allclose(found.by_group[name], frame.by_group)
         told = found.table.loc[name, ["accuracy", "mean of groups", "worst group"]]
         assert np.allclose(told, [frame.overall, frame.by_group.mean(), frame.group_min()])
-        for rows, error in ((y == y, found.table.at[name, "calibration error"]), (site == 1, found.calibration.at["1", name])):
+        for rows, error in (
+            (y == y, found.table.at[name, "calibration error"]),
+            (site == 1, found.calibration.at["1", name]),
+        ):
             true, said = calibration_curve(y[rows], p[rows], n_bins=10)
             sizes = np.histogram(p[rows], 10, (0, 1))[0]
             assert error == pytest.approx(np.average(abs(true - said), weights=sizes[sizes > 0]), abs=1e-4)
@@ -44,7 +47,9 @@ def test_the_sentence_gives_the_share_at_which_the_two_are_equal():
     turn = next(s for s in np.arange(0, 1, 1e-4) if s * gains[site != y].mean() + (1 - s) * gains[site == y].mean() > 0)
     wanted = f"'debiased' wins once exceptions are over {turn:.0%} of what you meet; they are {(site != y).mean():.0%}"
     assert wanted in compare(models, labels=y, by=site).summary
-    assert "too few to tell" in compare({name: p[:20] for name, p in models.items()}, labels=y[:20], by=site[:20]).summary
+    assert (
+        "too few to tell" in compare({name: p[:20] for name, p in models.items()}, labels=y[:20], by=site[:20]).summary
+    )
 
 
 def simulated(rng, rates, copies):
@@ -141,6 +146,7 @@ def test_learners_files_findings_and_the_command_line_agree(capsys):
     limit = str(found.table["worst group"].mean().round(2))
 
     def gate(*words):
+        capsys.readouterr()
         status = main(["compare", "test.csv", "--label", "y", "--json", *words])
         return status, json.loads(capsys.readouterr().out)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from fastai.torch_core import set_seed
-from helpers import audited, cohort_of, reviews, ward_table
+from helpers import audited, reviews, splits_of, ward_table
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -29,14 +29,14 @@ def test_a_model_that_errs_in_one_class_does_not_pass_for_following_a_cue():
     "The model errs at random within each class, and more in the rare one, which the cue marks."
     rng, labels = np.random.default_rng(0), (np.arange(20_000) % 10 == 0).astype(int)
     guesses, called = labels ^ (rng.random(20_000) < 0.2), labels ^ (rng.random(20_000) < 0.02 + 0.4 * labels)
-    found = measure(Role.METADATA, guesses, guesses != labels, called, cohort_of(labels))
-    assert found.lean.value == pytest.approx(0.6, abs=0.03) and abs(found.follows.z) < 3
+    found = measure(Role.METADATA, guesses, guesses != labels, called, splits_of(labels))
+    assert found.association.value == pytest.approx(0.6, abs=0.03) and abs(found.follows.z) < 3
 
 
 def test_an_amount_that_rises_and_falls_is_cut_at_both_ends():
     ages = pd.Series(np.random.default_rng(0).uniform(0, 90, 3000))
     labels = ((ages < 15) | (ages > 65)).to_numpy(int)
-    assert (column_cue("age", "age", ages, cohort_of(labels), Role.COLUMN).guesses == labels).mean() > 0.97
+    assert (column_cue("age", "age", ages, splits_of(labels), Role.COLUMN).guesses == labels).mean() > 0.97
 
 
 def test_leaks_are_found_as_a_family_with_what_is_left():

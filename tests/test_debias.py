@@ -22,7 +22,7 @@ from ecsga_fastai import (
 from ecsga_fastai.auto.clones import Cloner
 from ecsga_fastai.auto.standins import CopyStandIn
 from ecsga_fastai.auto.training import Recipe
-from ecsga_fastai.core.splits import Cohort
+from ecsga_fastai.core.splits import Splits
 
 
 def accuracy(learn, x, y):
@@ -116,7 +116,7 @@ def test_cross_fitting_never_predicts_what_it_trained_on(corrected):
     learn = learner(torch.eye(200), y)  # The labels can be memorised, and nothing else
     scores = bias_scores(learn, 2, 1e-9)
     scores = type(scores)(torch.arange(200) < 40, predicted=scores.predicted)
-    judge = CopyStandIn(Cloner.of(learn), Cohort(y.numpy(), 2, np.ones(200, bool), np.arange(200)), 20, 3e-2)
+    judge = CopyStandIn(Cloner.of(learn), Splits(y.numpy(), 2, np.ones(200, bool), np.arange(200)), 20, 3e-2)
     reading = judge._cross_fit(scores if corrected else None)
     assert 0.35 < (reading.top == y).float().mean() < 0.65 and reading.seen.all()
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import ROOT, cohort_of
+from helpers import ROOT, splits_of
 
-from ecsga_fastai.auto.decision import RULES, Figures, decide
+from ecsga_fastai.auto.decision import RULES, SearchFigures, decide
 from ecsga_fastai.core.estimates import Accuracy, Estimate, skill_of
-from ecsga_fastai.core.evidence import Evidence, Role, Trial, measure
+from ecsga_fastai.core.evidence import Evidence, RemedyTrial, Role, measure
 from ecsga_fastai.core.pattern import Pattern
 
 MODEL = Estimate(0.9, 0.02)
@@ -20,7 +20,7 @@ def accuracy(value, n=1000, error=0.01):
 
 
 def cue(role, alone=0.75, follows=0.3, error=0.02, exceptions=100, without=None, **more):
-    "Figures for two classes."
+    "SearchFigures for two classes."
     sides = accuracy(0.9), accuracy(0.9 - follows, exceptions)
     lean, without = Estimate(2 * alone - 1, 0.02), without and accuracy(without)
     return Evidence(role, 0.5, accuracy(alone), lean, *sides, Estimate(follows, error), without, **more)
@@ -28,7 +28,7 @@ def cue(role, alone=0.75, follows=0.3, error=0.02, exceptions=100, without=None,
 
 def tried(flagged=80, near=20, learnt=0.6, agrees=0.85, contradicts=0.8):
     "The costly figures of a cue that was trained against."
-    trial = Trial(accuracy(agrees), accuracy(contradicts), Estimate(learnt, 0.02))
+    trial = RemedyTrial(accuracy(agrees), accuracy(contradicts), Estimate(learnt, 0.02))
     return {"pattern": Pattern(0.8, flagged, near), "trial": trial}
 
 
@@ -66,7 +66,7 @@ EDGES = [
 
 
 def reasons(row, **more):
-    return [ruling.reason for ruling in decide(Figures({"cue": row}, MODEL, **more)).findings.values()]
+    return [ruling.reason for ruling in decide(SearchFigures({"cue": row}, MODEL, **more)).findings.values()]
 
 
 @pytest.mark.parametrize(("rule", "role", "figures", "change"), EDGES)
@@ -82,7 +82,7 @@ def test_every_rule_is_tested_and_stands_in_the_manual():
 
 
 def test_an_input_that_the_model_follows_is_listed_and_is_no_finding():
-    decision = decide(Figures({"fever": cue(Role.COLUMN)}, MODEL))
+    decision = decide(SearchFigures({"fever": cue(Role.COLUMN)}, MODEL))
     assert (decision.verdict, list(decision.cues), decision.findings) == ("none", ["fever"], {})
 
 
@@ -101,19 +101,22 @@ def test_new_items_on_which_a_doubtful_cue_holds_settle_it():
     [({"unseen": False}, "fitted"), ({"model": Estimate(0.03, 0.02)}, "unlearnt"), ({"searched": False}, "unsearched")],
 )
 def test_none_has_to_be_earned(change, doubt):
-    decision = decide(replace(Figures({}, MODEL), **change))
+    decision = decide(replace(SearchFigures({}, MODEL), **change))
     assert (decision.verdict, decision.doubt) == ("unclear", doubt)
 
 
 def test_figures_on_items_that_the_model_has_seen_prove_no_shortcut():
-    assert decide(Figures({"ward": cue(Role.METADATA)}, MODEL, unseen=False)).verdict == "unclear"
+    assert decide(SearchFigures({"ward": cue(Role.METADATA)}, MODEL, unseen=False)).verdict == "unclear"
 
 
 def test_findings_are_ranked_by_verdict_and_joined_under_the_plainest_name():
-    rows = {"word": cue(Role.WORDS, 0.92, 0.8), "stamp": cue(Role.TRACE, 0.8), "clinic": cue(Role.METADATA)}
+    "Of alike cues that only luck sets apart, the plainest names the entry; otherwise the strongest does."
+    rows = {"word": cue(Role.WORDS, 0.92, 0.8), "stamp": cue(Role.TRACE, 0.77), "clinic": cue(Role.METADATA)}
     overlaps = pd.DataFrame([[1, 0, 0], [0, 1, 0.6], [0, 0.6, 1]], list(rows), list(rows))
-    decision = decide(Figures(rows, MODEL, overlaps))
+    decision = decide(SearchFigures(rows, MODEL, overlaps))
     assert list(decision.findings) == ["clinic", "word"] and decision.cues == {"word": (), "clinic": ("stamp",)}
+    stronger = decide(SearchFigures(rows | {"stamp": cue(Role.TRACE, 0.8)}, MODEL, overlaps))
+    assert stronger.cues["stamp"] == ("clinic",)
 
 
 @pytest.mark.parametrize(("n", "copies"), [(200, 1), (1000, 1), (200, 4)])
@@ -122,7 +125,7 @@ def test_twenty_cues_that_the_model_ignores_raise_a_flag_in_one_run_of_twenty_at
     for _ in range(200):
         labels = (rng.random(n) < 0.3).astype(int)
         answers, *cues = ((labels ^ (rng.random(n) < 0.25))[groups] for _ in range(21))
-        cohort = cohort_of(labels[groups], groups)
-        rows = {str(i): measure(Role.METADATA, c, c != cohort.labels, answers, cohort) for i, c in enumerate(cues)}
-        alarms += decide(Figures(rows, skill_of(cohort, answers))).verdict != "none"
+        splits = splits_of(labels[groups], groups)
+        rows = {str(i): measure(Role.METADATA, c, c != splits.labels, answers, splits) for i, c in enumerate(cues)}
+        alarms += decide(SearchFigures(rows, skill_of(splits, answers))).verdict != "none"
     assert alarms <= 10

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import cohort_of
+from helpers import splits_of
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -58,23 +58,23 @@ def test_learnt_beyond_chance_equals_a_loop(rng):
     for i in np.flatnonzero(flags):
         peers = [j for j in range(42) if not flags[j] and guesses[j] == guesses[i]]
         beyond.append(int(preds[i] == labels[i]) - sum(int(preds[j] == labels[i]) for j in peers) / max(len(peers), 1))
-    assert learnt_beyond_chance(cohort_of(labels), guesses, flags, preds).value == pytest.approx(np.mean(beyond))
+    assert learnt_beyond_chance(splits_of(labels), guesses, flags, preds).value == pytest.approx(np.mean(beyond))
 
 
 @pytest.mark.parametrize(("n", "copies", "truth"), [(60, 1, 0.9), (400, 1, 0.7), (200, 4, 0.8)])
 def test_an_interval_holds_the_true_accuracy_nineteen_times_in_twenty(n, copies, truth):
     rng, groups = np.random.default_rng(0), np.arange(n).repeat(copies)
-    cohort = cohort_of((groups < 0.3 * n).astype(int), groups)
-    found = [Accuracy.of((rng.random(n) < truth)[groups], cohort) for _ in range(1000)]
+    splits = splits_of((groups < 0.3 * n).astype(int), groups)
+    found = [Accuracy.of((rng.random(n) < truth)[groups], splits) for _ in range(1000)]
     assert 0.93 <= np.mean([each.low <= truth <= each.high for each in found]) <= 0.99
 
 
 @pytest.mark.parametrize("copies", [1, 4])
 def test_standard_errors_are_those_of_chance_even_with_copies(copies):
     rng, labels = np.random.default_rng(0), (np.arange(200) < 40).astype(int).repeat(copies)
-    cohort, z = cohort_of(labels, np.arange(200).repeat(copies)), []
+    splits, z = splits_of(labels, np.arange(200).repeat(copies)), []
     for _ in range(300):
-        z.append(skill_of(cohort, rng.integers(2, size=200).repeat(copies)).z)
+        z.append(skill_of(splits, rng.integers(2, size=200).repeat(copies)).z)
     assert np.std(z) == pytest.approx(1, abs=0.12)
 
 
@@ -117,12 +117,12 @@ def test_tf_idf_equals_scikit_learn(rng):
 def test_a_bell_shaped_cue_has_a_third_of_its_mistakes_flagged_at_most(accuracy):
     rng, labels = np.random.default_rng(0), np.arange(40_000) % 2
     cue = 2 * labels * float(torch.special.ndtri(torch.tensor(accuracy))) + rng.normal(size=40_000)
-    scores = linear_scores(cue[:, None], cohort_of(labels), Items(torch.from_numpy(labels)))
+    scores = linear_scores(cue[:, None], splits_of(labels), Items(torch.from_numpy(labels)))
     assert scores.flags().sum() < 0.35 * (scores.predicted.numpy() != labels).sum()
 
 
 def test_linear_peers_never_judge_an_item_that_they_have_learnt_by_heart():
     labels = np.arange(400) % 2
     one_word_each = sparse.eye(400, dtype="float32", format="csr")
-    scores = linear_scores(one_word_each, cohort_of(labels), Items(torch.from_numpy(labels)))
+    scores = linear_scores(one_word_each, splits_of(labels), Items(torch.from_numpy(labels)))
     assert (scores.predicted.numpy() == labels).mean() < 0.6

@@ -15,7 +15,7 @@ from transformers.models.t5.modeling_t5 import T5LayerNorm
 
 from ecsga_fastai import audit, tensor_dls
 from ecsga_fastai.core.evidence import Role
-from ecsga_fastai.core.splits import Cohort, row_groups
+from ecsga_fastai.core.splits import Splits, row_groups
 from ecsga_fastai.cues.columns import column_cue
 from ecsga_fastai.defaults.learners import Choices, make_setup
 from ecsga_fastai.networks.copies import is_pretrained
@@ -79,7 +79,7 @@ def test_digits_are_searched_as_codes_only_if_their_order_says_nothing(is_code):
     rng, codes = np.random.default_rng(0), np.arange(100, 160)
     y, codes = rng.integers(2, size=3000), rng.permutation(codes) if is_code else codes
     values = pd.Series(codes[30 * y + rng.integers(30, size=3000)])
-    cue = column_cue("x", "x", values, Cohort(y, 2, np.ones(3000, bool), np.arange(3000)), next(iter(Role)))
+    cue = column_cue("x", "x", values, Splits(y, 2, np.ones(3000, bool), np.arange(3000)), next(iter(Role)))
     assert (cue.guesses == y).mean() > 0.98 and (cue.values.nunique() == 60) == is_code
 
 

@@ -8,6 +8,7 @@ import pytest
 from helpers import patients, tabular
 
 from ecsga_fastai import audit, audit_predictions, debias, write_report
+from ecsga_fastai.auto.given import read_given
 from ecsga_fastai.auto.question import Question
 from ecsga_fastai.auto.remedies.base import Remedy
 from ecsga_fastai.auto.remedies.registry import REMEDIES
@@ -15,7 +16,6 @@ from ecsga_fastai.auto.search import search
 from ecsga_fastai.auto.sources import registry
 from ecsga_fastai.auto.sources.scope import CueSource
 from ecsga_fastai.auto.standins import GivenStandIn
-from ecsga_fastai.auto.given import read_given
 from ecsga_fastai.core.evidence import Role
 from ecsga_fastai.cues.columns import column_cue
 
@@ -92,7 +92,7 @@ def test_a_new_source_and_a_new_remedy_take_one_line_of_a_registry(monkeypatch):
 
         def cues(self):
             rows = pd.Series(np.arange(len(self.reading.items)))
-            return [column_cue("order", "the order of the rows", rows, self.scope.target.cohort, Role.METADATA)]
+            return [column_cue("order", "the order of the rows", rows, self.scope.target.splits, Role.METADATA)]
 
     class Evenly(Remedy):
         name, is_automatic, needs_cue = "evenly", False, False
@@ -110,7 +110,7 @@ def test_a_new_source_and_a_new_remedy_take_one_line_of_a_registry(monkeypatch):
 
     monkeypatch.setattr(registry, "SOURCES", [*registry.SOURCES, RowOrder])
     monkeypatch.setitem(REMEDIES, "evenly", Evenly())
-    rows = patients(1200).sort_values("y", ignore_index=True)
+    rows = patients(3000).sort_values("y", ignore_index=True)
     assert "Weigh the classes alike" in repr(audit(tabular(rows), 2, against="order"))
     assert "trained evenly" in debias(tabular(rows), 2, remedy="evenly").action
     with pytest.raises(ValueError, match="'evenly'"):

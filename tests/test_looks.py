@@ -6,7 +6,7 @@ import numpy as np
 import pydicom
 import pytest
 import torch
-from helpers import cohort_of, framed, learner, pretrained
+from helpers import framed, learner, pretrained, splits_of
 from PIL import Image
 from scipy.ndimage import gaussian_filter
 from sklearn.datasets import load_digits
@@ -109,15 +109,15 @@ def test_neither_scenery_nor_aligned_digits_have_a_mark():
     digits = load_digits()
     large = nn.Upsample(scale_factor=3, mode="bilinear")(torch.tensor(digits.images[:, None]).float())
     for x, y in ((scenery(600), np.arange(600) % 2), (nn.ZeroPad2d(2)(large), digits.target)):
-        assert mark_cue(measured(x)["detail"].numpy(), cohort_of(y)) is None
+        assert mark_cue(measured(x)["detail"].numpy(), splits_of(y)) is None
 
 
 def test_mnist_has_no_mark_until_one_is_put_there(data_dir):
     train = part_mnist(data_dir / "mnist", 0.1, 2000).train
     x, y = train.x / train.x.max(), train.y.numpy()
-    assert mark_cue(measured(x)["detail"].numpy(), cohort_of(y)) is None
+    assert mark_cue(measured(x)["detail"].numpy(), splits_of(y)) is None
     x[y == 3, :, :2, :2] += 0.1
-    assert mark_cue(measured(x)["detail"].numpy(), cohort_of(y)).clues() == {3: ["top left"]}
+    assert mark_cue(measured(x)["detail"].numpy(), splits_of(y)).clues() == {3: ["top left"]}
 
 
 def test_a_partial_tint_is_named_and_its_key_serves_a_later_search():

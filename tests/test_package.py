@@ -14,10 +14,10 @@ import pytest
 from helpers import ROOT, image_dls, run_python, write_images
 
 import ecsga_fastai
+from benchmarks.main import main as bench
+from benchmarks.speed import RACES
 from ecsga_fastai.bench.cases import CASES
 from ecsga_fastai.bench.sets import natural_file
-from ecsga_fastai.bench.speed import RACES
-from ecsga_fastai.bench.suites import main as bench
 from ecsga_fastai.cli.main import main
 
 README = (ROOT / "README.md").read_text(encoding="utf-8")

@@ -77,7 +77,7 @@ def test_page_terminal_and_json_agree_and_the_command_runs(name, opened, capsys)
     found = json.loads(capsys.readouterr().out)
     page, terminal = (" ".join(text.split()) for text in (opened("out/report.html"), as_text(found)))
     assert found["verdict"] == verdict and f"verdict: {verdict}" in page and f"Verdict: {verdict}" in terminal
-    assert page.index("What does the model go by?") < page.index("What should I do next?") < page.index(found["next"])
+    assert page.index("What does the model go by?") < page.index("What should I do next?") < page.rindex(found["next"])
     for each in found["shortcuts"][:1]:
         shown = [each["alone"], each["without"]] if each["kind"] == "gives away" else [each["with"], each["against"]]
         assert each["figures"] in page and each["figures"] in terminal
@@ -92,5 +92,5 @@ def test_page_terminal_and_json_agree_and_the_command_runs(name, opened, capsys)
 
 def test_a_result_and_a_finding_show_their_pictures_in_a_notebook():
     result = audit(learner(*framed()[:2], model=pretrained()), 2)
-    for html in (result._repr_html_(), result.shortcuts[0]._repr_html_()):
+    for html in (result._repr_html_().split("<b>2. ")[0], result.shortcuts[0]._repr_html_()):
         assert html.count("<img") == 8 and "items that break the pattern" in html

@@ -216,7 +216,7 @@ def test_a_leak_is_to_be_dropped_and_gets_no_weights_to_fit_with(capsys):
     command = "audit t.csv --label y --predictions p_well --feature bill --feature fever --out out"
     assert main(command.split()) == 0
     for text in (capsys.readouterr().out, Path("out/report.html").read_text().replace("&#39;", "'")):
-        assert "fit it without the column 'bill'" in text and "weight 1" not in text
+        assert "Train without the column 'bill'" in text and "weight 1" not in text
 
 
 def test_the_answers_over_again_are_no_finding_but_a_site_that_rules_them_is():

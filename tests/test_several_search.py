@@ -14,6 +14,7 @@ from fastai.torch_core import set_seed
 from helpers import ROOT, framed, labelled_data, learner, net, pretrained, quiet, weights_of
 from torch import nn
 
+from benchmarks.main import main as bench
 from ecsga_fastai import (
     BiasInterpretation,
     BiasScores,
@@ -24,7 +25,6 @@ from ecsga_fastai import (
     write_report,
 )
 from ecsga_fastai.auto import reading
-from ecsga_fastai.bench.suites import main as bench
 from ecsga_fastai.cli.main import main
 from ecsga_fastai.readers.labels import joined_hint
 

@@ -157,7 +157,9 @@ def test_bad_input_is_refused_before_the_first_step(make, options, cause):
 def test_the_audit_offers_swaps_and_only_the_users_word_applies_them(opened):
     learn = new_learner()
     result = audit(learn, 6, 3e-2, against="background")
-    assert "remedy='swap'" in repr(result) and "assumes that the class lies in neither" in " ".join(repr(result).split())
+    assert "remedy='swap'" in repr(result) and "assumes that the class lies in neither" in " ".join(
+        repr(result).split()
+    )
     assert "What swapped backgrounds look like" in opened(write_report(learn.dls, result, "report.html"))
     assert not debias(learn, 6, 3e-2).debiased and len(show_swaps(learn, n=5).axes) == 15
     swapped = debias(mended := new_learner(), 12, 3e-2, remedy="swap")

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Step', 'Medium', 'key_to_allow', 'mending', 'Entry', 'entries', 'next_step']
 
-# %% ../../nbs/auto/advice.ipynb #c66330b1
+# %% ../../nbs/auto/advice.ipynb #9e091a0e
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,6 +16,7 @@ from .findings import Finding
 from .found import N_LISTED, Findings
 from .remedies.base import Remedy
 from .remedies.registry import remedy_for
+from ..core.estimates import Z95
 from ..core.evidence import Role
 from ..core.splits import ENOUGH
 from ..cues.naming import some
@@ -67,7 +68,7 @@ def key_to_allow(finding: Finding) -> str:
     "The name under which `finding` is called fair: a whole column, where it is about that column's gaps."
     return finding.view.removeprefix("gaps:") if finding.evidence.role is Role.GAPS else finding.view
 
-# %% ../../nbs/auto/advice.ipynb #f6920e7b
+# %% ../../nbs/auto/advice.ipynb #717a2802
 def _no_remedy(finding: Finding) -> Step:
     gather = f"Gather items in which {finding.title} does not go with the class."
     if finding.n_exceptions < ENOUGH:
@@ -87,12 +88,14 @@ def mending(found: Findings, finding: Finding, medium: Medium) -> Step:
     if (remedy := remedy_for(finding)) is None:
         return _no_remedy(finding)
     leaks = [each for each in found.ranked if each.kind == GIVES_AWAY and each.removal and each.verdict == "shortcut"]
-    together = list(dict.fromkeys([*leaks, finding])) if finding.kind == GIVES_AWAY and finding.removal else [finding]
+    together = list(dict.fromkeys([*leaks, finding])) if remedy.name == "remove" else [finding]
     return medium.mending(found, together, remedy)
 
 
 def _question(finding: Finding) -> str:
     columns = finding.removal.columns
+    if finding.verdict == "shortcut" and finding.kind != GIVES_AWAY:
+        return f"Will {finding.title} go with the class in this same way, wherever the model is used?"
     if len(columns) == 1 or (columns and finding.view != "flags"):
         return f"Is {columns[0]!r} known before the outcome, and fair to go by?"
     if columns:
@@ -109,7 +112,10 @@ def _status(finding: Finding) -> str:
         return "you called it fair"
     if finding.verdict == "shortcut":
         return "gives the label away" if finding.kind == GIVES_AWAY else "a shortcut"
-    return "may be a shortcut" if finding.verdict == "unclear" else "not shown to be a shortcut"
+    if finding.verdict == "unclear":
+        return "may be a shortcut"
+    is_ignored = finding.evidence.contradicts.n >= ENOUGH and finding.evidence.follows.z < Z95
+    return "the model does not seem to lean on it" if is_ignored else "only you can tell if it is fair"
 
 
 @dataclass(frozen=True)
@@ -127,12 +133,15 @@ class Entry:
     def of(cls, found: Findings, finding: Finding, medium: Medium) -> "Entry":
         "The entry for one cue of a search."
         row, is_open = finding.evidence, finding.is_fair is None
-        figures = all_figures(finding.ruling, row, finding.classes)
+        figures = all_figures(finding.ruling, row, finding.model, finding.classes)
         if not finding.by_label and (n := row.agrees.n + row.contradicts.n) < len(finding.values):
-            figures += f" That is on {n:,} of the {len(finding.values):,} items, which had no part in choosing it."
+            figures += (
+                f" These figures are from {n:,} of the {len(finding.values):,} items; the others served to find it."
+            )
         if finding.also:
-            figures += f" Much the same items are picked out by {some(finding.also, 3)}."
-        yes = Step("Audit again, with that settled", medium.allowing(found, finding)) if is_open else Step()
+            figures += f" It overlaps with {some(finding.also, 2)}."
+        words = "Only if you are sure, audit again" if finding.verdict == "shortcut" else "Audit again"
+        yes = Step(f"{words}, with that settled", medium.allowing(found, finding)) if is_open else Step()
         no = Step() if finding.is_fair else mending(found, finding, medium)
         return cls(finding, _status(finding), figures, _question(finding) if is_open else "", yes, no)
 
@@ -162,5 +171,5 @@ def next_step(found: Findings, medium: Medium) -> Step:
             return replace(step, words=f"{_question(first)} If so, say that with {medium.allow}. If not: {step.words}")
         return step
     step, is_open = medium.going_on(), any(each.is_fair is None for each in found.listed[:N_LISTED])
-    ask = "Answer the questions in the list. If an answer is no, run what stands beside it." if is_open else ""
+    ask = "First answer the questions in the list. Under each is what to do if the answer is no." if is_open else ""
     return replace(step, words=f"{ask} {step.words}".strip())

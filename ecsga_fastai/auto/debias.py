@@ -44,7 +44,7 @@ from ..networks.passes import ready_task
 from ..runs.progress import shows_progress
 from ..runs.state import bare_model, kept_rng
 
-# %% ../../nbs/auto/debias.ipynb #91aecc8c
+# %% ../../nbs/auto/debias.ipynb #6ed8e598
 def search_learner(
     learn: Learner,
     n_epoch: int,
@@ -133,7 +133,7 @@ def mend(
     has_gaps = is_plain and items is not None and bool((items.labels == UNKNOWN).any())
     with learn.added_cbs([ReweightCallback()] if has_gaps else []):  # It leaves unknown labels out of the loss
         changes = inputs.ready_for(chosen.recipe).train(learn, n_epoch, lr, freeze_epochs)
-    curve = chosen.against and partial(_tradeoff_after, learn, chosen.against, chosen.recipe.strength)
+    curve = partial(_tradeoff_after, learn, chosen.against, chosen.recipe.strength) if chosen.against else None
     recipe = None if is_plain else chosen.recipe
     outcome = " ".join(filter(None, [chosen.outcome, held, changes, _asked_afterwards(learn)]))
     return DebiasResult(found, outcome, recipe=recipe, removal=chosen.removal, against=chosen.against, _curve=curve)

@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['LUCK', 'GAP', 'NEARLY', 'LEAK', 'AHEAD', 'AS_WELL', 'LEARNT', 'SAME', 'MISLEADS', 'GIVES_AWAY', 'RULES', 'NO_RULE',
-           'VERDICTS', 'is_ahead', 'has_pattern', 'luck_bar', 'leaning', 'Figures', 'Case', 'Ruling', 'Rule',
-           'Decision', 'decide']
+           'VERDICTS', 'is_ahead', 'has_pattern', 'luck_bar', 'leaning', 'SearchFigures', 'CueFigures', 'Ruling',
+           'Rule', 'Decision', 'decide']
 
 # %% ../../nbs/auto/decision.ipynb #a7b86e6d
 from collections.abc import Callable, Collection, Mapping
@@ -51,7 +51,7 @@ def has_pattern(row: Evidence) -> bool:
         return False
     return row.role is not Role.OWN or row.pattern.outright > OUTRIGHT_OWN
 
-# %% ../../nbs/auto/decision.ipynb #8cb12ea8
+# %% ../../nbs/auto/decision.ipynb #5056bc73
 def luck_bar(n_tests: int) -> float:
     "How many standard errors a figure must clear, if so many are tested."
     return NormalDist().inv_cdf(1 - LUCK / 2 / max(n_tests, 1))
@@ -60,11 +60,11 @@ def luck_bar(n_tests: int) -> float:
 def leaning(rows: Mapping[str, Evidence], n_labels: int = 1) -> list[str]:
     "The cues that go with the label beyond luck, with the one that the model goes by most first."
     bar = luck_bar(len(rows) * n_labels)
-    return sorted((key for key, row in rows.items() if row.lean.z >= bar), key=lambda key: -rows[key].stake)
+    return sorted((key for key, row in rows.items() if row.association.z >= bar), key=lambda key: -rows[key].reliance)
 
 
 @dataclass(frozen=True)
-class Figures:
+class SearchFigures:
     "All that the decision knows."
 
     rows: Mapping[str, Evidence]
@@ -93,7 +93,7 @@ class Figures:
 
 
 @dataclass(frozen=True)
-class Case:
+class CueFigures:
     "One cue as the rules see it."
 
     row: Evidence
@@ -107,7 +107,7 @@ class Case:
         "Is the model clearly worse where the cue contradicts the label?"
         row = self.row
         enough = row.contradicts.n >= ENOUGH or has_pattern(row)  # Then there are enough among the training items
-        return enough and row.follows.z >= self.bar and min(row.follows.value, row.lean.value) >= GAP
+        return enough and row.follows.z >= self.bar and min(row.follows.value, row.association.value) >= GAP
 
     @property
     def lost(self) -> bool:
@@ -164,7 +164,7 @@ class Case:
         is_suspect = self.row.role in _CONTENT or (self.row.role is Role.VIEW and not self.of_texts)
         return is_suspect and self.model.z >= Z95 and self.row.skill >= AS_WELL * self.model.value
 
-# %% ../../nbs/auto/decision.ipynb #dc1c2d82
+# %% ../../nbs/auto/decision.ipynb #30c1b009
 @dataclass(frozen=True)
 class Ruling:
     "What one cue was found to be, and why."
@@ -180,7 +180,7 @@ class Rule:
 
     ruling: Ruling
     about: str  # Which cues it is for, and when it holds
-    holds: Callable[[Case], bool]
+    holds: Callable[[CueFigures], bool]
 
 
 RULES = [
@@ -252,7 +252,7 @@ RULES = [
 ]
 NO_RULE = Ruling("none", MISLEADS, "none")
 
-# %% ../../nbs/auto/decision.ipynb #353c4231
+# %% ../../nbs/auto/decision.ipynb #792d988c
 VERDICTS = ("shortcut", "unclear", "none")  # The gravest first
 
 
@@ -266,11 +266,11 @@ class Decision:
     doubt: str = ""  # Why the search may have missed something: "fitted", "few", "unlearnt" or "unsearched"
 
 
-def _ruling(key: str, figures: Figures, bar: float) -> Ruling:
+def _ruling(key: str, figures: SearchFigures, bar: float) -> Ruling:
     row = figures.rows[key]
     if key not in figures.named and figures.is_allowed(key):
         return NO_RULE
-    case = Case(row, figures.model, row.role in _OUTSIDE or key in figures.unfair, bar, figures.of_texts)
+    case = CueFigures(row, figures.model, row.role in _OUTSIDE or key in figures.unfair, bar, figures.of_texts)
     ruling = next((rule.ruling for rule in RULES if rule.holds(case)), NO_RULE)
     if ruling.verdict == "unclear" and case.held:
         return NO_RULE
@@ -279,7 +279,7 @@ def _ruling(key: str, figures: Figures, bar: float) -> Ruling:
     return replace(ruling, verdict="unclear") if ruling.verdict == "shortcut" and not figures.unseen else ruling
 
 
-def decide(figures: Figures) -> Decision:
+def decide(figures: SearchFigures) -> Decision:
     "The findings and the verdict."
     rows, named = figures.rows, list(figures.named)
     ranked = leaning(rows, figures.n_labels)
@@ -298,12 +298,12 @@ def decide(figures: Figures) -> Decision:
 
         return sorted(keys, key=rank)
 
-    def stake(key: str) -> float:
+    def reliance(key: str) -> float:
         "A model always goes by what it learns first, so that says nothing for the cues that resemble it."
-        return 0.0 if rows[key].role is Role.OWN else rows[key].stake
+        return 0.0 if rows[key].role is Role.OWN else rows[key].reliance
 
     left, cues = [key for key in ranked if key not in named], dict[str, tuple[str, ...]]()
-    for key in [*named, *sorted(left, key=lambda key: (rulings[key].verdict == "none", -stake(key)))]:
+    for key in [*named, *sorted(left, key=lambda key: (rulings[key].verdict == "none", -reliance(key)))]:
         if key in named or key in left:
             alike = [each for each in left if each == key or figures.same(key, each)]
             same = [each for each in alike if figures.is_allowed(each) == figures.is_allowed(key)]
@@ -319,5 +319,5 @@ def decide(figures: Figures) -> Decision:
     }
     doubt = next((name for name, holds in doubts.items() if holds), "")
     verdict = min([*(rulings[key].verdict for key in found), "unclear" if doubt else "none"], key=VERDICTS.index)
-    by_stake = sorted(cues, key=lambda key: -max(map(stake, (key, *cues[key]))))
+    by_stake = sorted(cues, key=lambda key: -max(map(reliance, (key, *cues[key]))))
     return Decision(verdict, {key: rulings[key] for key in found}, {key: cues[key] for key in by_stake}, doubt)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_CARRIED', 'OnNewItems', 'compare_with_new']
 
-# %% ../../nbs/auto/elsewhere.ipynb #8e45f630
+# %% ../../nbs/auto/elsewhere.ipynb #2c1114f0
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
@@ -23,20 +23,20 @@ from .sources.registry import Sources
 from .standins import HeldOut, StandIn
 from ..core.estimates import Accuracy, Estimate, pooled
 from ..core.evidence import Evidence, Role, measure
-from ..core.splits import Cohort
+from ..core.splits import Splits
 from ..cues.columns import contradicting
 from ..cues.naming import some
 
-# %% ../../nbs/auto/elsewhere.ipynb #95d42cb3
+# %% ../../nbs/auto/elsewhere.ipynb #ba1954f5
 MAX_CARRIED = 30  # Cues that are applied to the new items
 
 
-def _shift(values: np.ndarray, cohort: Cohort) -> Estimate:
+def _shift(values: np.ndarray, splits: Splits) -> Estimate:
     "The largest change, from the old items to the new, in the share that has one of a cue's values."
-    rows, codes = cohort.whole.usable, pd.factorize(values, use_na_sentinel=False)[0]
-    is_new, together = cohort.on_test.usable[rows], np.zeros(rows.sum(), int)
+    rows, codes = splits.whole.usable, pd.factorize(values, use_na_sentinel=False)[0]
+    is_new, together = splits.on_test.usable[rows], np.zeros(rows.sum(), int)
     common = pd.Series(codes).value_counts().index[:MAX_CARRIED]
-    changes = [pooled(codes[rows] == code, is_new, together, cohort.groups[rows]) for code in common]
+    changes = [pooled(codes[rows] == code, is_new, together, splits.groups[rows]) for code in common]
     largest = max(changes, key=lambda change: abs(change.value))
     return Estimate(abs(largest.value), largest.error)
 
@@ -87,36 +87,36 @@ class OnNewItems:
             return f"{fall} Nothing that it goes by has clearly lost its link to the class."
         worst = table[table["lost"]].sort_values("explains").iloc[-1]
         return (
-            f"{fall} There {worst['cue']} predicts the class of {worst['right now']:.0%}, down from "
-            f"{worst['right before']:.0%}, which accounts for about {100 * worst['explains']:.0f} points."
+            f"{fall} There {worst['cue']} predicts the class of only {worst['right now']:.0%} of the items, down from "
+            f"{worst['right before']:.0%}. That accounts for about {100 * worst['explains']:.0f} points of the fall."
         )
 
-# %% ../../nbs/auto/elsewhere.ipynb #45fbc6ee
+# %% ../../nbs/auto/elsewhere.ipynb #675281ec
 def compare_with_new(
     sources: Sources, measured: Mapping[str, Measured], stand_in: StandIn, baseline: HeldOut, new: Reading
 ) -> OnNewItems:
     "Apply the strongest cues of a search, and the model, to `new`."
-    both, cohort = JoinedReading(sources.reading, new), sources.target.cohort
-    wider, n = sources.carried_to(both), len(cohort.labels)
+    both, splits = JoinedReading(sources.reading, new), sources.target.splits
+    wider, n = sources.carried_to(both), len(splits.labels)
     answers = stand_in.on_new(both) if new.is_labelled else None
     ranked = leaning({key: each.row for key, each in measured.items()})[:MAX_CARRIED]
-    found, shifts, on_new = {}, {}, both.cohort.on_test
+    found, shifts, on_new = {}, {}, both.splits.on_test
     for key in dict.fromkeys([*(cue.key for cue in sources.named), *ranked]):
         old = measured[key]
         cue = None if old.cue.role is Role.OWN else wider.cue_for(key)
-        if cue is None or (cue.guesses[:n] == old.cue.guesses)[cohort.usable].mean() < 1 - 2 * GAP:
+        if cue is None or (cue.guesses[:n] == old.cue.guesses)[splits.usable].mean() < 1 - 2 * GAP:
             continue  # The new items lack its column, or it is no longer the same cue
         found[key], shifts[key] = (
             old.row,
-            _shift(cue.guesses if cue.values is None else cue.values.to_numpy(), both.cohort),
+            _shift(cue.guesses if cue.values is None else cue.values.to_numpy(), both.splits),
         )
         if answers is not None:
-            called, contradicts = np.r_[baseline.called, answers], contradicting(cue, both.cohort)
+            called, contradicts = np.r_[baseline.called, answers], contradicting(cue, both.splits)
             row = measure(old.cue.role, cue.guesses, contradicts, called, on_new, cue.strata)
             found[key] = replace(old.row, new=row)
-    before = Accuracy.of(baseline.called == cohort.labels, cohort.on_test)
+    before = Accuracy.of(baseline.called == splits.labels, splits.on_test)
     after = None if answers is None else Accuracy.of(np.r_[baseline.called, answers] == on_new.labels, on_new)
     if after and baseline.is_users:  # Its own answers, as it gave them
         right = cast(Tensor, both.probs).argmax(1).numpy() == on_new.labels
-        before, after = Accuracy.plain(right[:n], cohort.on_test), Accuracy.plain(right, on_new)
+        before, after = Accuracy.plain(right[:n], splits.on_test), Accuracy.plain(right, on_new)
     return OnNewItems(len(new.items), found, shifts, before, after, {})

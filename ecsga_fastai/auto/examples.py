@@ -60,7 +60,7 @@ def extremes(scores: BiasScores, members: np.ndarray, k: int, tau: float = TAU) 
     rows = rows[odds.argsort(stable=True).numpy()]
     return rows[scores.values[rows].numpy() < tau][:k], rows[scores.flags(tau)[rows].numpy()][::-1][:k].copy()
 
-# %% ../../nbs/auto/examples.ipynb #2e56caf7
+# %% ../../nbs/auto/examples.ipynb #14c5cd82
 @dataclass(frozen=True)
 class Examples:
     "Some items that are alike: of one class, and all fitting a pattern or all breaking it; or at one end of a scale."
@@ -87,7 +87,7 @@ def _thumbnails(reading: Reading, rows: np.ndarray) -> list[str]:
 
 def two_ends(amounts: np.ndarray, values: pd.Series, reading: Reading, target: Target) -> tuple[Examples, ...]:
     "The pictures with the lowest and with the highest `amounts`."
-    usable = np.flatnonzero(target.cohort.whole.usable)
+    usable = np.flatnonzero(target.splits.whole.usable)
     order = usable[np.argsort(amounts[usable], kind="stable")]
     ends = order[: 2 * N_PICTURES], order[::-1][: 2 * N_PICTURES].copy()
     return tuple(
@@ -104,11 +104,11 @@ def examples_of(
     values: pd.Series | None = None,
 ) -> tuple[Examples, ...]:
     "Pictures or texts of two classes."
-    texts, cohort, found = reading.contents.texts, target.cohort.whole, []
-    flagged = np.bincount(cohort.labels, scores.flags().numpy() & cohort.usable, cohort.n_classes)
-    classes = sorted(cohort.classes, key=lambda c: (target.names[c] not in named, -flagged[c]))[:N_CLASSES]
+    texts, splits, found = reading.contents.texts, target.splits.whole, []
+    flagged = np.bincount(splits.labels, scores.flags().numpy() & splits.usable, splits.n_classes)
+    classes = sorted(splits.classes, key=lambda c: (target.names[c] not in named, -flagged[c]))[:N_CLASSES]
     for c in sorted(classes):
-        for fit, rows in zip((True, False), extremes(scores, cohort.usable & (cohort.labels == c), N_PICTURES)):
+        for fit, rows in zip((True, False), extremes(scores, splits.usable & (splits.labels == c), N_PICTURES)):
             if len(rows) and texts is not None:
                 text, value = " / ".join(map(str, texts.iloc[rows[0]])), "" if values is None else values.iloc[rows[0]]
                 value = f"{value} the words" if value in ("with", "without") else ""

@@ -18,7 +18,7 @@ from ..cues.cue import Removal
 from ..cues.naming import listed
 from ..cues.values import OTHERS
 
-# %% ../../nbs/auto/explain.ipynb #f0bb0d03
+# %% ../../nbs/auto/explain.ipynb #fab88bc8
 LINE = 100  # Characters of a name
 MIN_TESTED = 4 * ENOUGH  # Validation items: enough for two classes, each with and against a cue
 MIN_ITEMS = 100  # With fewer, a rule that 17 items in 20 follow has too few exceptions to be tested
@@ -52,8 +52,8 @@ NOTABLE = 0.03  # An adjusted accuracy is given beside the model's own if they d
 _ADJUSTED = "Adjusted so that all classes count equally"
 _OPEN = "The data cannot tell whether that is fair. Your answer would settle it, or items from elsewhere."
 SELF_MADE = (
-    "These groups were drawn by the very thing that was trained against, so a gain on them is no evidence. Check it on "
-    "groups that you know, or on items from elsewhere."
+    "We could only guess which items break this pattern, and trained against that same guess, so a gain on them is no "
+    "evidence. Check the new model on items that you have sorted yourself, or on items from elsewhere."
 )
 _REASONS = {
     "gaps": "Empty cells come from how the data was gathered, often after the outcome was known. The model cannot "
@@ -63,7 +63,8 @@ _REASONS = {
     "lost": "On the new items it no longer goes with the class, and the model's accuracy falls with it.",
     "few": "Nearly all training items follow it, as they would a shortcut, but too few validation items contradict it "
     "to be sure. More validation items would settle it.",
-    "outside": "It is not part of the task, so the model will fail on data in which it no longer goes with the class.",
+    "outside": "It is no part of the task, and yet the model's answers follow it, directly or through inputs that go "
+    "with it. The model will fail on data in which it no longer goes with the class.",
     "pattern": "The items that break the pattern are otherwise ordinary, and a model can learn them. That is "
     "typical of a shortcut.",
     "untested": "It may be the real cause of the model's accuracy, for example if each class came from another source. "
@@ -72,10 +73,10 @@ _REASONS = {
     "Only you can tell whether it is.",
     "partly": f"A model can learn only some of the items that break the pattern. {_OPEN}",
     "unsure": "If the model does not read this column, that is a shortcut. Name the columns that it reads.",
-    "tells": f"It nearly tells the class by itself. {_OPEN}",
+    "tells": f"It tells the class by itself, or nearly. {_OPEN}",
     "as good": f"By itself it does about as well as the model. {_OPEN}",
     "pays": f"Training against it gains clearly more than it costs. {_OPEN}",
-    "none": "The data does not show that to be a shortcut.",
+    "none": "A model is worse on the exceptions to any sign that it uses, fair or not, so that proves nothing.",
 }
 
 # %% ../../nbs/auto/explain.ipynb #4e6ad02b
@@ -118,10 +119,14 @@ def removal_in_words(removal: Removal) -> str:
         parts.append("the place of the mark")
     return listed(parts)
 
-# %% ../../nbs/auto/explain.ipynb #6bcfb205
+# %% ../../nbs/auto/explain.ipynb #91c31bea
 def what_it_tells(row: Evidence) -> str:
     "How closely a cue goes with the class, in one sentence."
-    return f"By itself it predicts the class of {row.alone.value:.0%} of the items; guessing gets {row.chance:.0%}."
+    differs = abs(row.agrees.n / max(row.agrees.n + row.contradicts.n, 1) - row.alone.value) >= NOTABLE
+    how = ", with every class counting equally" if differs else ""
+    return (
+        f"By itself it predicts the class of {row.alone.value:.0%} of the items{how}; guessing gets {row.chance:.0%}."
+    )
 
 
 def what_it_does(ruling: Ruling, row: Evidence) -> str:
@@ -143,7 +148,7 @@ def what_it_does(ruling: Ruling, row: Evidence) -> str:
     return f"{said} {_ADJUSTED}, those are {row.agrees.value:.0%} and {row.contradicts.value:.0%}."
 
 
-def all_figures(ruling: Ruling, row: Evidence, classes: Sequence[str]) -> str:
+def all_figures(ruling: Ruling, row: Evidence, model: Estimate, classes: Sequence[str]) -> str:
     "What a cue tells, of all classes and of the one that it tells best, and what the model does with it."
     does = what_it_does(ruling, row)
     said = [does] if does.startswith("By itself") else [what_it_tells(row), does]
@@ -154,7 +159,8 @@ def all_figures(ruling: Ruling, row: Evidence, classes: Sequence[str]) -> str:
             told += f" The other columns together tell that class from the rest {one.without.value:.0%} of the time."
         said.insert(1, told)
     if row.without and ruling.kind != GIVES_AWAY:
-        said.append(f"Without it, a model gets {row.without.value:.0%} right.")
+        whole = row.chance + model.value * (1 - row.chance)
+        said.append(f"Without it, a model gets {row.without.value:.0%} right, against {whole:.0%} with it.")
     return " ".join(said if row.contradicts.n else [*said, "No tested item breaks the pattern."])
 
 

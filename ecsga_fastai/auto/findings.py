@@ -31,7 +31,7 @@ from ..cues.values import TAIL
 if TYPE_CHECKING:
     from ecsga_fastai.auto.standins import HeldOut
 
-# %% ../../nbs/auto/findings.ipynb #1731a583
+# %% ../../nbs/auto/findings.ipynb #4868d1e1
 @dataclass(frozen=True, eq=False, repr=False)
 class Finding:
     "One thing that the model goes by, with its figures and the items that contradict it."
@@ -181,17 +181,17 @@ class Finding:
         return replace(self, scored=scores, values=values, amounts=None if self.amounts is None else self.amounts[rows])
 
     def _repr_html_(self) -> str:
-        sentences = [all_figures(self.ruling, self.evidence, self.classes), reason_in_words(self.ruling)]
+        sentences = [all_figures(self.ruling, self.evidence, self.model, self.classes), reason_in_words(self.ruling)]
         return card(f"{self.name}: {self.verdict}", sentences, self.examples)
 
     def __repr__(self) -> str:
         figures = "" if self.gain is None else f", gain {self.gain:.0%}, price {self.price:.0%}"
         return f"Finding({self.name!r}, {self.verdict}{figures})"
 
-# %% ../../nbs/auto/findings.ipynb #1fae63f7
+# %% ../../nbs/auto/findings.ipynb #85dfd395
 def importance(finding: Finding) -> tuple[int, float]:
     "A key for sorting, which puts what matters most first."
-    return VERDICTS.index(finding.verdict), -finding.evidence.stake
+    return VERDICTS.index(finding.verdict), -finding.evidence.reliance
 
 
 def _side_by_side(parts: Mapping[str, Finding], items: Items) -> BiasScores:

@@ -5,30 +5,30 @@
 # %% auto #0
 __all__ = ['POOLED', 'WAYS', 'group_table', 'overall', 'does_worse', 'does_better']
 
-# %% ../../nbs/auto/groups.ipynb #70c1e0f9
+# %% ../../nbs/auto/groups.ipynb #c0826ec8
 import numpy as np
 import pandas as pd
 
 from ..core.estimates import Z95
-from ..core.splits import ENOUGH, Cohort
+from ..core.splits import ENOUGH, Splits
 from ..cues.cue import MAX_CLASSES
 from ..cues.values import spelt
 
 POOLED = ("(all usual items)", "(all exceptions)")  # The values of small groups that have been joined
 WAYS = ("plain", "balanced", "debiased")
 
-# %% ../../nbs/auto/groups.ipynb #6f0638a2
+# %% ../../nbs/auto/groups.ipynb #818040c8
 def group_table(
     values: pd.Series,  # Each item's value of the cue
     contradicts: np.ndarray,  # True where that speaks against its label
-    cohort: Cohort,
+    splits: Splits,
     names: list[str],  # Of the classes
     answers: dict[str, np.ndarray],  # For some of `WAYS`: each item's held-out answer
 ) -> pd.DataFrame:
     "One row a group: its `class`, `value` and `items`, each way's accuracy, and whether it is an `exception`."
     codes, levels = pd.factorize(values, sort=isinstance(values.dtype, pd.CategoricalDtype), use_na_sentinel=False)
-    items = pd.DataFrame({way: each == cohort.labels for way, each in answers.items()}).assign(items=1)[cohort.usable]
-    cells = items.groupby([each[cohort.usable] for each in (cohort.labels, codes, contradicts)]).sum()
+    items = pd.DataFrame({way: each == splits.labels for way, each in answers.items()}).assign(items=1)[splits.usable]
+    cells = items.groupby([each[splits.usable] for each in (splits.labels, codes, contradicts)]).sum()
     cells = cells.rename_axis(["class", "value", "exception"]).reset_index()
     sides = cells.groupby(["class", "exception"])["items"]
     n_groups, smallest = sides.transform("size"), sides.transform("min")

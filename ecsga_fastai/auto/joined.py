@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['JoinedReading']
 
-# %% ../../nbs/auto/joined.ipynb #8d72d796
+# %% ../../nbs/auto/joined.ipynb #ab3e6cbc
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +18,7 @@ from PIL import Image
 from .reading import Reading
 from ..core.items import Contents, Items
 from ..core.probe import Matrix
-from ..core.splits import Cohort
+from ..core.splits import Splits
 from ..core.words import Terms, idf_of
 from ..tensors import Origin
 from ..views.passes import ViewRows
@@ -41,7 +41,7 @@ def _joined_contents(first: Contents, later: Contents) -> Contents:
         first, table=_stacked(first.table, later.table), texts=_stacked(first.texts, later.texts), paths=paths
     )
 
-# %% ../../nbs/auto/joined.ipynb #b91dc7d8
+# %% ../../nbs/auto/joined.ipynb #0751b8b6
 class JoinedReading(Reading):
     "The items of `first`, on which cues are learnt, and then those of `later`, on which the model is tested."
 
@@ -91,8 +91,8 @@ class JoinedReading(Reading):
         return [(name, pd.concat([a, b], ignore_index=True)) for (name, a), (_, b) in zip(first, later)]
 
     @cached_property
-    def cohort(self) -> Cohort:
-        first, later = self.first.cohort, self.later.cohort
+    def splits(self) -> Splits:
+        first, later = self.first.splits, self.later.splits
         is_later = np.arange(len(self.items)) >= len(first.labels)
         return replace(
             first,

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['OWN', 'MAX_SEARCHED', 'parts_of', 'functions_in', 'Target', 'Reading']
 
-# %% ../../nbs/auto/reading.ipynb #8526143f
+# %% ../../nbs/auto/reading.ipynb #2e7957ce
 from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -21,7 +21,7 @@ from torch import Tensor
 from ..batches.contents import item_values
 from ..core.items import UNKNOWN, Contents, Items, check_cells
 from ..core.probe import Matrix
-from ..core.splits import N_FOLDS, WIDTH, Cohort, copy_groups, merge_groups, narrowed, row_groups, tied
+from ..core.splits import N_FOLDS, WIDTH, Splits, copy_groups, merge_groups, narrowed, row_groups, tied
 from ..core.words import Terms, idf_of, tf_idf
 from ..cues.cue import MAX_CLASSES, Removal
 from ..cues.naming import some
@@ -61,21 +61,21 @@ def _large_enough(labels: np.ndarray, drawn: np.ndarray) -> np.ndarray:
     kept = drawn & (np.bincount(labels, drawn)[labels] > N_FOLDS)
     return kept if len(set(labels[kept])) > 1 and 2 * kept.sum() > drawn.sum() else drawn
 
-# %% ../../nbs/auto/reading.ipynb #b18db667
+# %% ../../nbs/auto/reading.ipynb #bb3be0e5
 @dataclass(frozen=True, eq=False)
 class Target:
     "One thing to predict: the class of each item, or one of its several labels."
 
     items: Items
-    cohort: Cohort
+    splits: Splits
     other_labels: Mapping[str, np.ndarray] = field(default_factory=dict)  # Those that go with this one most
 
     @property
     def names(self) -> list[str]:
         "The names of the classes."
-        return list(map(str, self.items.class_names(torch.arange(self.cohort.n_classes))))
+        return list(map(str, self.items.class_names(torch.arange(self.splits.n_classes))))
 
-# %% ../../nbs/auto/reading.ipynb #1a50f6da
+# %% ../../nbs/auto/reading.ipynb #dedea8b3
 class Reading:
     "The items of a search. This class gets them ready-made, in an `Origin`."
 
@@ -171,9 +171,9 @@ class Reading:
         train = self._origin.rows.get(name, train)
         return self.split(self._tf_idf) if train is None and name == OWN and self.reads_text else (train, valid)
 
-    def words(self, cohort: Cohort) -> Words | None:
+    def words(self, splits: Splits) -> Words | None:
         "The cues in the texts, if the items are texts."
-        return None if self._terms is None else Words(self.contents.texts, *self._terms, cohort)
+        return None if self._terms is None else Words(self.contents.texts, *self._terms, splits)
 
     @cached_property
     def facts(self) -> pd.DataFrame | None:
@@ -203,17 +203,17 @@ class Reading:
         return groups, pd.DataFrame(rows).assign(group=groups).pipe(lambda t: t.groupby(list(t), dropna=False).ngroup())
 
     @cached_property
-    def cohort(self) -> Cohort:
+    def splits(self) -> Splits:
         "The items, with copies and the user's groups tied together. Of several labels, the rarest is the class."
         groups = self._copies[0] if self._groups is None else merge_groups(self._copies[0], self._groups)
         seed, drawn = int(torch.randint(2**31, ())), self._drawn()
         if not self.items.several:
             return self.ranks.first(
-                Cohort(self.labels, self.n_classes, _large_enough(self.labels, drawn), groups, seed)
+                Splits(self.labels, self.n_classes, _large_enough(self.labels, drawn), groups, seed)
             )
         has = self.labels == 1
         rarest = np.where(has, has.sum(0), len(has) + 1).argmin(1)
-        return self.ranks.first(Cohort(rarest, has.shape[1], drawn, groups, seed))
+        return self.ranks.first(Splits(rarest, has.shape[1], drawn, groups, seed))
 
     @cached_property
     def searchable_labels(self) -> list[str]:
@@ -233,17 +233,17 @@ class Reading:
     def target(self, label: str | None = None) -> Target:
         "The class of each item; or, of several labels, the one called `label`."
         if label is None:
-            return Target(self.items, self.cohort)
+            return Target(self.items, self.splits)
         n, names = self.items.label_number(label), self.items.label_names
-        items, known = self.items.of_label(n), self.cohort.usable & (self.labels[:, n] != UNKNOWN)
+        items, known = self.items.of_label(n), self.splits.usable & (self.labels[:, n] != UNKNOWN)
         has = (self.labels[known] == 1).astype("float32")
         has -= has.mean(0)
         ties = abs(has[:, n] @ has) / np.linalg.norm(has, axis=0).clip(1e-6)
         # The limit keeps the time in step with the number of labels.
         others = sorted([k for k in np.argsort(-ties, kind="stable") if k != n][:MAX_CLASSES])
-        tested = None if self.cohort.tested is None else self.cohort.tested & (self.labels[:, n] != UNKNOWN)
-        cohort = replace(self.cohort, labels=items.labels.numpy(), n_classes=2, usable=known, tested=tested)
-        return Target(items, cohort, {names[k]: self.label_values(names[k]) for k in others})
+        tested = None if self.splits.tested is None else self.splits.tested & (self.labels[:, n] != UNKNOWN)
+        splits = replace(self.splits, labels=items.labels.numpy(), n_classes=2, usable=known, tested=tested)
+        return Target(items, splits, {names[k]: self.label_values(names[k]) for k in others})
 
     def notes(self) -> list[str]:
         "What the user should know about the labels."
@@ -252,7 +252,7 @@ class Reading:
             return [f"Too few items have or lack {some(rare)} for a search."] if rare else []
         notes, sizes, names = [], np.bincount(self.labels), self.target().names
         if small := [
-            repr(names[c]) for c in np.flatnonzero((sizes > 0) & (sizes <= N_FOLDS)) if c not in self.cohort.classes
+            repr(names[c]) for c in np.flatnonzero((sizes > 0) & (sizes <= N_FOLDS)) if c not in self.splits.classes
         ]:
             notes.append(f"Classes with under {N_FOLDS + 1} items were left out of the search: {some(small)}.")
         labels = pd.Series(self.labels)

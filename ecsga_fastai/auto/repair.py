@@ -36,7 +36,7 @@ from ..networks.passes import Source
 from ..runs.state import kept_rng
 from ..views.swaps import KINDS
 
-# %% ../../nbs/auto/repair.ipynb #8bf5c07d
+# %% ../../nbs/auto/repair.ipynb #0ed14c84
 FAITHFUL = 0.98  # The share of its answers in which the changed model must agree with the layer that was fitted
 
 
@@ -134,10 +134,10 @@ def _with_swaps(
     return RepairResult(found, outcome, medium, Recipe(swaps=KINDS), _before=[before], table=table, was_applied=True)
 
 
-def _after_repair(learn: Learner, curve: Callable[..., Tradeoff], items: Any, exceptions: Any) -> Tradeoff:
-    if items is None:
-        return curve()
-    return tradeoff_of(*cast(partial, curve).args[:-1], unseen_items(learn, items, exceptions))
+def _after_repair(
+    learn: Learner, curve: Callable[[Unseen], Tradeoff], own: Unseen, items: Any, exceptions: Any
+) -> Tradeoff:
+    return curve(own if items is None else unseen_items(learn, items, exceptions))
 
 
 def repair(
@@ -189,7 +189,7 @@ def repair(
     recipe = Recipe(chosen.on_training_items.scores, strength) if chosen.on_training_items else None
     training = cast(TrainedReading, reading.first if isinstance(reading, JoinedReading) else reading).task.train
     unseen = Unseen(tested.task.train, chosen.scores.flags(), head.held_out[-n_items:])
-    curve = partial(tradeoff_of, learn, training, (chosen.on_training_items or chosen).scores, strength, unseen)
+    curve = partial(tradeoff_of, learn, training, (chosen.on_training_items or chosen).scores, strength)
     outcome = f"The model has a new last layer, fitted against {chosen.title}. {_asked_again(table, chosen.table)}"
     return RepairResult(
         replace(found, lead=chosen),
@@ -200,5 +200,5 @@ def repair(
         _before=[before],
         table=table,
         was_applied=True,
-        _curve=partial(_after_repair, learn, curve),
+        _curve=partial(_after_repair, learn, curve, unseen),
     )

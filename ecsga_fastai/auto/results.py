@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Suspect', 'DebiasResult']
 
-# %% ../../nbs/auto/results.ipynb #3fc3c39b
+# %% ../../nbs/auto/results.ipynb #5cf0a2f7
 from collections.abc import Callable
 from dataclasses import dataclass
 from html import escape
@@ -35,13 +35,14 @@ from .tradeoff import Tradeoff
 from .training import Recipe
 from ..core.items import Items
 from ..core.scores import BiasScores, side_by_side
+from ..core.splits import ENOUGH
 from ..cues.cue import Removal
 from ..cues.naming import listed
 from ..runs.state import kept_rng
 
 Suspect = Finding  # Its name in an earlier release
 
-# %% ../../nbs/auto/results.ipynb #5043a856
+# %% ../../nbs/auto/results.ipynb #03bbc994
 @dataclass(frozen=True, eq=False, repr=False)
 class DebiasResult:
     "What `audit` or `debias` found and did. Print it for the reasons."
@@ -102,10 +103,9 @@ class DebiasResult:
         "Why the verdict is what it is, and what was searched. It follows the list."
         found = self.findings
         parts = [DOUBTS[found.decision.doubt]] if found.decision.doubt else []
-        if found.ranked:
+        if found.ranked or self.verdict == "none":
             parts += [reason_in_words(found.lead.ruling)]
         if self.verdict == "none":
-            parts += ["The data alone often cannot tell a shortcut from a fair sign."]
             parts += [f"Searched: {listed(found.searched)}."] if found.searched else []
             parts += [f"Not looked at: {listed(found.not_searched)}."] if found.not_searched else []
         return " ".join([*parts, *([found.new.summary] if found.new else []), *found.notes])
@@ -183,9 +183,9 @@ class DebiasResult:
         return vars(self) | {"_curve": None}
 
     def _accuracy_shown(self) -> tuple[pd.DataFrame, str] | None:
-        "The table of the first finding, if it has exceptions, and what its reader must know."
+        "The table of the first finding, if it has enough exceptions, and what its reader must know."
         lead = self.against or self.findings.lead
-        if not self.shortcuts or self.accuracy.isna().any(axis=None):
+        if not self.shortcuts or lead.evidence.contradicts.n < ENOUGH:
             return None
         return self.accuracy, SELF_MADE if lead.evidence.role.is_nameless and "debiased" in self.accuracy else ""
 
@@ -195,7 +195,7 @@ class DebiasResult:
         if shown := self._accuracy_shown():
             table = (100 * shown[0]).rename_axis(columns=self.heading).to_string(float_format="%.0f")
             blocks.append(f"{table}\n{paragraph(shown[1])}".strip("\n"))
-        blocks.append(paragraph(whose_figures(self.findings.lead.stand_in)))
+        blocks.append(paragraph(f"{whose_figures(self.findings.lead.stand_in)} They are evidence, not proof."))
         command = f"\n  {self.step.command}" if self.step.command else ""
         return "\n\n".join(filter(None, [*blocks, paragraph(f"{self.outcome} {self.step.lead}".strip()) + command]))
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_FINDINGS', 'MAX_CUES', 'search']
 
-# %% ../../nbs/auto/search.ipynb #735827b8
+# %% ../../nbs/auto/search.ipynb #8c4c274e
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -14,10 +14,10 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from .decision import AS_WELL, GAP, GIVES_AWAY, VERDICTS, Decision, Figures, decide
-from .describe import Describer
+from .decision import AS_WELL, GAP, GIVES_AWAY, VERDICTS, Decision, SearchFigures, decide
+from .describe import FindingMaker
 from .elsewhere import compare_with_new
-from .evidence import MAX_TRIALS, Measured, gather
+from .evidence import MAX_TRIALS, Measured, gather, with_without
 from .explain import MIN_ITEMS, MIN_TESTED
 from .findings import Finding, importance, of_labels
 from .found import N_LISTED, Findings
@@ -35,17 +35,17 @@ from ..runs.progress import progress
 
 MAX_FINDINGS, MAX_CUES = 8, 20  # Longer lists are not read
 
-# %% ../../nbs/auto/search.ipynb #7a360ae1
+# %% ../../nbs/auto/search.ipynb #5359bdc5
 def _about_classes(target: Target, baseline: HeldOut) -> list[str]:
     "A note, if plain training neglects a class merely because it is small."
-    cohort = target.cohort.on_test
+    splits = target.splits.on_test
     plain, balanced = (
-        pd.Series(each == cohort.labels)[cohort.usable].groupby(cohort.labels[cohort.usable]).mean()
+        pd.Series(each == splits.labels)[splits.usable].groupby(splits.labels[splits.usable]).mean()
         for each in (baseline.preds.top.numpy(), baseline.called)
     )
     if balanced[c := plain.idxmin()] - plain[c] < GAP or balanced.mean() <= plain.mean():
         return []
-    shares = np.bincount(cohort.labels[cohort.usable])[plain.index] / cohort.usable.sum()
+    shares = np.bincount(splits.labels[splits.usable])[plain.index] / splits.usable.sum()
     return [
         f"The classes are unequal: the model misses {1 - plain[c]:.0%} of '{target.names[c]}'. With the classes "
         f"weighed alike it would miss {1 - balanced[c]:.0%}, and its accuracy on all items would go from "
@@ -72,16 +72,16 @@ def _was_searched(sources: Sources, measured: Mapping[str, Measured], stand_in: 
     return own is not None and as_skill(own.alone.high, own.chance) >= AS_WELL * model.value
 
 
-def _together(parts: Sequence[Finding], describer: Describer, stand_in: StandIn, strength: float) -> Finding | None:
+def _together(parts: Sequence[Finding], maker: FindingMaker, stand_in: StandIn, strength: float) -> Finding | None:
     "Several findings as one, with a trial of training against them all."
     if len(parts) < 2:
         return next(iter(parts), None)
-    sources, first = describer.sources, min(parts, key=importance)
-    cue = sources.joined([describer.measured[each.view].cue for each in parts])
-    found = Measured.of(cue, sources.target.cohort, describer.baseline).tried(sources, stand_in, strength)
-    return replace(describer.finding(found, ruling=first.ruling), parts=tuple(parts))
+    sources, first = maker.sources, min(parts, key=importance)
+    cue = sources.joined([maker.measured[each.view].cue for each in parts])
+    found = Measured.of(cue, sources.target.splits, maker.baseline).tried(sources, stand_in, strength)
+    return replace(maker.finding(found, ruling=first.ruling), parts=tuple(parts))
 
-# %% ../../nbs/auto/search.ipynb #48c7d9a7
+# %% ../../nbs/auto/search.ipynb #494f23a7
 def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen: bool, n_labels: int) -> Findings:
     target, named = sources.target, sources.named
     baseline = stand_in.held_out(target)
@@ -90,9 +90,9 @@ def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen:
     measured, overlaps = gather(sources, stand_in, baseline)
     elsewhere = question.new and compare_with_new(sources, measured, stand_in, baseline, question.new)
     measured |= {key: replace(measured[key], row=row) for key, row in (elsewhere.rows if elsewhere else {}).items()}
-    tested = target.cohort.on_test
+    tested = target.splits.on_test
     model = skill_of(tested, baseline.called)
-    figures = Figures(
+    figures = SearchFigures(
         {key: each.row for key, each in measured.items()},
         model,
         overlaps,
@@ -108,41 +108,42 @@ def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen:
     )
     decision = decide(figures)
 
-    describer, findings = Describer(sources, measured, baseline, stand_in.kind, figures), []
+    first = next((key for key in decision.cues if not figures.is_allowed(key)), None)
+    if first and not decision.findings and measured[first].cue.removal.columns and not measured[first].row.without:
+        measured[first] = with_without(first, measured, sources)  # For the list alone: what is at stake if it is unfair
+    maker, findings = FindingMaker(sources, measured, baseline, stand_in.kind, figures), []
     for n, (key, ruling) in enumerate(list(decision.findings.items())[: None if named else MAX_FINDINGS]):
         found = measured[key]
-        can_learn = (found.contradicts & target.cohort.whole.usable).sum() >= ENOUGH
+        can_learn = (found.contradicts & target.splits.whole.usable).sum() >= ENOUGH
         is_due = n < MAX_TRIALS and can_learn and (ruling.kind != GIVES_AWAY or not found.cue.removal)
         wanted = len(named) == 1 and (n_labels == 1 or ruling.verdict != "none") if named else is_due
         if wanted or found.attempt:
             found = found.tried(sources, stand_in, question.strength)
-        findings.append(describer.finding(found, decision.cues[key], ruling))
+        findings.append(maker.finding(found, decision.cues[key], ruling))
     by_key = {each.view: each for each in findings}
     # "What the model learns first" is no answer to what it goes by.
     listed = [key for key in decision.cues if key in by_key or measured[key].cue.role is not Role.OWN]
-    cues = [by_key.get(key) or describer.cue(measured[key], decision.cues[key]) for key in listed[:MAX_CUES]]
+    cues = [by_key.get(key) or maker.cue(measured[key], decision.cues[key]) for key in listed[:MAX_CUES]]
 
     shown = [each.view for each in cues if each.view not in by_key and not each.is_fair][
         : max(N_LISTED - len(by_key), 0)
     ]
-    cues = [describer.with_examples(each, measured[each.view]) if each.view in shown else each for each in cues]
+    cues = [maker.with_examples(each, measured[each.view]) if each.view in shown else each for each in cues]
     to_balance = [each for each in findings if not question.removes(each)]
     if not named:  # Unasked, only a shortcut is trained against, and only if that is shown to help
         to_balance = [each for each in to_balance if each.verdict == "shortcut" and each.helps]
         to_balance = to_balance[:1] if any(each.evidence.role is Role.OWN for each in to_balance) else to_balance
-    together = _together(to_balance, describer, stand_in, question.strength)
+    together = _together(to_balance, maker, stand_in, question.strength)
     if named and len(findings) > 1:
         is_whole = together and len(to_balance) == len(findings)
-        findings = [
-            cast(Finding, together if is_whole else _together(findings, describer, stand_in, question.strength))
-        ]
+        findings = [cast(Finding, together if is_whole else _together(findings, maker, stand_in, question.strength))]
     elif together and not (named or together.helps):
         together = to_balance[0]
     has_own = any(each.cue.role is Role.OWN for each in measured.values())
     return Findings(
         decision,
         findings,
-        findings[0] if findings else describer.hard_items(),
+        findings[0] if findings else maker.hard_items(),
         cues,
         together,
         baseline.preds,
@@ -152,7 +153,7 @@ def _search_one(sources: Sources, stand_in: StandIn, question: Question, unseen:
         new=elsewhere.about(cues) if elsewhere else None,
     )
 
-# %% ../../nbs/auto/search.ipynb #8c2b6eb3
+# %% ../../nbs/auto/search.ipynb #a3bb2d53
 def _by_cue(lists: Mapping[str, Sequence[Finding]], items: Items) -> list[Finding]:
     cues: dict[tuple[str, str], dict[str, Finding]] = {}
     for label, findings in lists.items():
@@ -162,7 +163,7 @@ def _by_cue(lists: Mapping[str, Sequence[Finding]], items: Items) -> list[Findin
 
 
 def _concerned(by_label: Mapping[str, Findings]) -> dict[str, Findings]:
-    leans = {label: found.lead.evidence.lean.z for label, found in by_label.items()}
+    leans = {label: found.lead.evidence.association.z for label, found in by_label.items()}
     followed = [label for label, found in by_label.items() if found.lead.verdict != "none"]
     chosen = followed or [label for label in leans if leans[label] >= Z95] or [max(leans, key=leans.__getitem__)]
     return {label: by_label[label] for label in chosen}
@@ -199,7 +200,7 @@ def _joined(by_label: Mapping[str, Findings], items: Items, is_named: bool) -> F
         decision,
         findings[:MAX_FINDINGS],
         findings[0] if findings else of_labels({label: first.lead}, items),
-        sorted(cues, key=lambda each: -each.evidence.stake)[:MAX_CUES],
+        sorted(cues, key=lambda each: -each.evidence.reliance)[:MAX_CUES],
         of_labels(to_balance, items) if to_balance else None,
         searched=tuple(dict.fromkeys(each for found in by_label.values() for each in found.searched)),
         not_searched=first.not_searched,

@@ -6,7 +6,7 @@
 __all__ = ['MIN_STEPS', 'THINNING', 'balanced_answers', 'HeldOut', 'StandIn', 'ProbeStandIn', 'CopyStandIn', 'GivenStandIn',
            'stand_in_for']
 
-# %% ../../nbs/auto/standins.ipynb #9145a598
+# %% ../../nbs/auto/standins.ipynb #be4fb4f5
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Protocol, cast
@@ -27,16 +27,16 @@ from ..batches.loaders import batch_size
 from ..callback.alignment import STRENGTH
 from ..callback.base import ReweightCallback
 from ..core.estimates import Z95, skill_of
-from ..core.head import DecayedHead, head_against
+from ..core.head import RidgeHead, head_against
 from ..core.peers import MAX_TABLE_CELLS, OWN_ROUNDS, linear_scores
 from ..core.prior import ShortcutPrior
 from ..core.probe import BASE_DECAY, MAX_SAMPLE, class_weights
 from ..core.scores import BiasScores, Predictions
-from ..core.splits import Cohort
+from ..core.splits import Splits
 from ..networks.passes import Task, clean_preds
 from ..runs.state import bare_model, kept_rng
 
-# %% ../../nbs/auto/standins.ipynb #d345fa34
+# %% ../../nbs/auto/standins.ipynb #c021efbd
 def balanced_answers(probs: torch.Tensor, typical: torch.Tensor | None) -> np.ndarray:
     "The likeliest classes, once `probs` are divided by the means of `typical` ones to give rare classes their due."
     return (probs if typical is None else probs / typical.mean(0).clamp(min=1e-9)).argmax(1).numpy()
@@ -48,7 +48,7 @@ class HeldOut:
 
     preds: Predictions
     called: np.ndarray  # Its answers once the classes are weighed alike
-    head: DecayedHead | None = None  # The new last layer, if that is the way
+    head: RidgeHead | None = None  # The new last layer, if that is the way
     is_users: bool = False  # Are `preds` the answers of the user's own model?
 
     @classmethod
@@ -78,10 +78,10 @@ class StandIn(Protocol):
         "What plain training answers for the later items of `both`, if that can be had."
 
 
-def _preds(logits: np.ndarray, cohort: Cohort) -> Predictions:
-    return Predictions.of(torch.from_numpy(logits), torch.from_numpy(cohort.labels))
+def _preds(logits: np.ndarray, splits: Splits) -> Predictions:
+    return Predictions.of(torch.from_numpy(logits), torch.from_numpy(splits.labels))
 
-# %% ../../nbs/auto/standins.ipynb #efc6a3a6
+# %% ../../nbs/auto/standins.ipynb #b0aa4e09
 @dataclass(frozen=True)
 class ProbeStandIn:
     "A linear layer on the model's own features."
@@ -91,27 +91,27 @@ class ProbeStandIn:
     kind: ClassVar[str] = "probe"
 
     def held_out(self, target: Target, against: BiasScores | None = None, strength: float = STRENGTH) -> HeldOut:
-        rows, cohort, first = self.reading.rows(OWN)[0], target.cohort, self.reading.ranks.first
+        rows, splits, first = self.reading.rows(OWN)[0], target.splits, self.reading.ranks.first
         if against is not None:
-            head = first(head_against(rows, cohort, against, against.flags(), strength))
-            return HeldOut(_preds(head.held_out, cohort), head.answers)
+            head = first(head_against(rows, splits, against, against.flags(), strength))
+            return HeldOut(_preds(head.held_out, splits), head.answers)
         if target.items.label not in self._plain:
             logits = first(
-                cohort.probe(rows).held_out(BASE_DECAY)
+                splits.probe(rows).held_out(BASE_DECAY)
             )  # It weighs the classes alike; plain training does not
-            prior = np.log(np.bincount(cohort.labels, cohort.usable, cohort.n_classes) + 0.5, dtype="float32")
-            self._plain[target.items.label] = HeldOut(_preds(logits + prior, cohort), logits.argmax(1))
+            prior = np.log(np.bincount(splits.labels, splits.usable, splits.n_classes) + 0.5, dtype="float32")
+            self._plain[target.items.label] = HeldOut(_preds(logits + prior, splits), logits.argmax(1))
         return self._plain[target.items.label]
 
     def learns_first(self, target: Target) -> BiasScores:
         rows, valid = self.reading.with_valid(self.reading.rows(OWN))
-        return self.reading.ranks.first(linear_scores(rows, target.cohort, target.items, valid, rounds=OWN_ROUNDS))
+        return self.reading.ranks.first(linear_scores(rows, target.splits, target.items, valid, rounds=OWN_ROUNDS))
 
     def on_new(self, both: JoinedReading) -> np.ndarray:
         rows = cast(Any, both.rows(OWN)[0])
-        return both.cohort.probe(rows).fitted(rows[both.later_rows], BASE_DECAY).argmax(1)
+        return both.splits.probe(rows).fitted(rows[both.later_rows], BASE_DECAY).argmax(1)
 
-# %% ../../nbs/auto/standins.ipynb #95aa1d0a
+# %% ../../nbs/auto/standins.ipynb #0183940b
 MIN_STEPS = 100  # Adam has hardly started before this
 THINNING = 3  # One usual item in so many is trained on, and at least so many for each flagged one
 
@@ -121,23 +121,23 @@ class CopyStandIn:
     "Copies of the learner, trained on each half of its items."
 
     cloner: Cloner
-    cohort: Cohort  # With several labels, that of all labels together: one copy serves them all
+    splits: Splits  # With several labels, that of all labels together: one copy serves them all
     n_epoch: int
     lr: Any
     kind: ClassVar[str] = "copy"
 
     def _cross_fit(self, against: BiasScores | None, strength: float = STRENGTH) -> Predictions:
         task, flags = self.cloner.task, None if against is None else against.flags().numpy()
-        n, enough = int(self.cohort.usable.sum()), 2 * MIN_STEPS * batch_size(task.train.dl) // self.n_epoch
+        n, enough = int(self.splits.usable.sum()), 2 * MIN_STEPS * batch_size(task.train.dl) // self.n_epoch
         size = min(n, max(n // THINNING, enough, 0 if flags is None else (1 + THINNING) * int(flags.sum())))
-        half, kept, parts = self.cohort.folds(2, flags) == 0, self.cohort.share(min(size, MAX_SIDE_ITEMS), flags), []
+        half, kept, parts = self.splits.folds(2, flags) == 0, self.splits.share(min(size, MAX_SIDE_ITEMS), flags), []
         # Half the items make half the steps. Where those are few, plain copies would miss what the real fit learns.
         n_epoch = self.n_epoch * (2 if against is None and 2 * size < enough else 1)
         for number, part in enumerate((half, ~half), 1):
             title = f"Trying {'plain training' if against is None else 'a correction'} on half {number} of 2"
             only, cbs = torch.from_numpy(part & kept), [ReweightCallback()] if against is None else []
             with kept_rng():
-                set_seed(self.cohort.seed + number)
+                set_seed(self.splits.seed + number)
                 with self.cloner.clone(title, *cbs, only=only) as clone:
                     Recipe(against, strength).train(clone, n_epoch, self.cloner.rate(self.lr))
                     rows = torch.from_numpy(np.flatnonzero(~part))
@@ -154,8 +154,8 @@ class CopyStandIn:
     @cached_property
     def _peers(self) -> BiasScores:
         with kept_rng():
-            set_seed(self.cohort.seed)
-            return settled_scores(self.cloner, self.cohort, self.n_epoch, self.lr)
+            set_seed(self.splits.seed)
+            return settled_scores(self.cloner, self.splits, self.n_epoch, self.lr)
 
     def held_out(self, target: Target, against: BiasScores | None = None, strength: float = STRENGTH) -> HeldOut:
         preds, items = (
@@ -175,7 +175,7 @@ class CopyStandIn:
             probs = clean_preds(clone, source, [bare_model(clone.model)], n_classes, keep_probs=True).probs
         return balanced_answers(cast(torch.Tensor, probs), self._plain.probs)
 
-# %% ../../nbs/auto/standins.ipynb #236a83fa
+# %% ../../nbs/auto/standins.ipynb #f9be37a1
 @dataclass(frozen=True)
 class GivenStandIn:
     "The predictions of the user's own model."
@@ -195,11 +195,11 @@ class GivenStandIn:
     def held_out(self, target: Target, against: BiasScores | None = None, strength: float = STRENGTH) -> HeldOut:
         if against is None:
             return replace(HeldOut.of(self.preds_for(target)), is_users=True)
-        cohort, probs = target.cohort.on_test, cast(torch.Tensor, self.preds_for(target).probs)
+        splits, probs = target.splits.on_test, cast(torch.Tensor, self.preds_for(target).probs)
         logits = (probs / probs.mean(0).clamp(min=1e-9)).clamp(min=1e-6).log().numpy()
-        shift = ShortcutPrior.of(against, against.flags(), cohort.n_classes).balanced()
-        rows = np.flatnonzero(sampled := cohort.sample(MAX_SAMPLE))
-        weights, labels = class_weights(cohort.labels, sampled)[rows], cohort.labels[rows]
+        shift = ShortcutPrior.of(against, against.flags(), splits.n_classes).balanced()
+        rows = np.flatnonzero(sampled := splits.sample(MAX_SAMPLE))
+        weights, labels = class_weights(splits.labels, sampled)[rows], splits.labels[rows]
 
         def loss(parts: np.ndarray) -> float:
             z = parts[0] * logits[rows] + (1 - parts[1]) * shift[rows]
@@ -207,18 +207,18 @@ class GivenStandIn:
 
         scale, taken = minimize(loss, [1, 1], bounds=[(1e-3, 100), (0, 100)]).x
         corrected = (scale * logits - taken * shift).astype("float32")
-        return HeldOut(_preds(corrected, cohort), corrected.argmax(1))
+        return HeldOut(_preds(corrected, splits), corrected.argmax(1))
 
     def learns_first(self, target: Target) -> BiasScores | None:
         return None
 
-# %% ../../nbs/auto/standins.ipynb #88dd25ac
+# %% ../../nbs/auto/standins.ipynb #dca33997
 def stand_in_for(learn: Learner, task: Task, reading: Reading, n_epoch: int, lr: Any, cache: bool) -> StandIn:
     "A probe, if the model has features of pictures or texts on which one learns something; otherwise copies."
     fits = reading.items.labels.numel() * reading.n_classes <= MAX_TABLE_CELLS
     if fits and reading.views and reading.rows(OWN)[0] is not None:
         probe, labels = ProbeStandIn(reading), reading.searchable_labels if reading.items.several else [None]
-        if any(skill_of(each.cohort, probe.held_out(each).called).z > Z95 for each in map(reading.target, labels)):
+        if any(skill_of(each.splits, probe.held_out(each).called).z > Z95 for each in map(reading.target, labels)):
             return probe
     cloner = Cloner.of(learn, cache, not reading.items.several, task)
-    return CopyStandIn(cloner, reading.cohort, n_epoch, lr)
+    return CopyStandIn(cloner, reading.splits, n_epoch, lr)

@@ -52,7 +52,7 @@ from ..runs.progress import shows_progress
 from ..runs.state import bare_model, evaluating, kept_rng
 from ..views.passes import ViewReader, ViewRows
 
-# %% ../../nbs/auto/trained.ipynb #bfb9d3cf
+# %% ../../nbs/auto/trained.ipynb #bbabdfa2
 LAST = "last layer"  # The name of the rows that the last layer is given
 
 
@@ -123,13 +123,13 @@ class TrainedStandIn(GivenStandIn):
     def held_out(self, target: Target, against: BiasScores | None = None, strength: float = STRENGTH) -> HeldOut:
         if against is None or (rows := self.reading.rows(LAST)[0]) is None:
             return super().held_out(target, against)
-        head = head_against(rows, target.cohort, against, against.flags(), strength)
+        head = head_against(rows, target.splits, against, against.flags(), strength)
         return HeldOut(Predictions.of(torch.from_numpy(head.held_out), target.items.labels), head.answers, head)
 
     def learns_first(self, target: Target) -> BiasScores | None:
         "For inputs that are neither pictures, texts nor columns: what a linear layer makes of them."
         rows = None if self.reading.views else self.reading.rows("sketch")[0]
-        return None if rows is None else linear_scores(rows, target.cohort, target.items, rounds=OWN_ROUNDS)
+        return None if rows is None else linear_scores(rows, target.splits, target.items, rounds=OWN_ROUNDS)
 
 # %% ../../nbs/auto/trained.ipynb #71904e5f
 def task_for(learn: Learner, source: Source) -> Task:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['PLAIN', 'BALANCED', 'UNTOUCHED', 'Recipe']
 
-# %% ../../nbs/auto/training.ipynb #32545926
+# %% ../../nbs/auto/training.ipynb #182c5681
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -19,10 +19,10 @@ from ..callback.balanced import BalancedCallback
 from ..callback.statistics import HoldBatchNormCallback
 from ..callback.swap import SwapCallback
 from ..core.scores import BiasScores
-from ..networks.copies import adaptive_steps, is_adaptive, is_delicate, is_pretrained
+from ..networks.copies import adaptive_steps, is_adaptive, is_pretrained, trains_pretrained
 from ..runs.state import flushed_denormals
 
-# %% ../../nbs/auto/training.ipynb #d505d9a8
+# %% ../../nbs/auto/training.ipynb #1c7adb26
 @dataclass(frozen=True, eq=False)
 class Recipe:
     "A way to train. With no arguments it is plain training, with any pretrained statistics held."
@@ -48,7 +48,7 @@ class Recipe:
     def train(self, learn: Learner, n_epoch: int, lr: Any, freeze_epochs: int | None = None) -> str:
         "Run `fit_one_cycle`, or with `freeze_epochs` `fine_tune`. Returns a sentence if the optimiser was changed."
         lr = (learn.lr if freeze_epochs is None else 2e-3) if lr is None else lr
-        delicate = is_delicate(learn) or (freeze_epochs is not None and is_pretrained(learn))
+        delicate = trains_pretrained(learn) or (freeze_epochs is not None and is_pretrained(learn))
         needs_adam = self.scores is not None and self.strength > 0 and not delicate and not is_adaptive(learn)
         with flushed_denormals(), adaptive_steps(learn, lr) if needs_adam else nullcontext(lr) as rate:
             if freeze_epochs is None:

@@ -27,7 +27,7 @@ from ..methods.scorers import SCORERS, ablation_scores
 from ..runs.progress import progress
 from ..runs.state import flushed_denormals
 
-# %% ../../nbs/bench/experiment.ipynb #4497c6dc
+# %% ../../nbs/bench/experiment.ipynb #de77e55a
 @dataclass(frozen=True)
 class Plan:
     "Which runs to make. What is left as None gets a short budget, or with `paper` the paper's settings."
@@ -62,7 +62,7 @@ class Plan:
             scoring = self.scoring or (50 if long else setup.epochs // 2)
             for name in self.methods:
                 method = METHODS[name]
-                if setup.has_bias or method.needs != LABELS:
+                if (setup.has_bias or method.needs != LABELS) and (setup.model.fine_tunes or not method.fine_tunes):
                     run = replace(
                         start, method=name, epochs=epochs, scoring=scoring if "scoring" in method.settings else None
                     )

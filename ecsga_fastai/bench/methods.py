@@ -58,7 +58,7 @@ from ..networks.features import read_features
 from ..networks.heads import find_head
 from ..networks.passes import clean_preds, inspect_learner
 
-# %% ../../nbs/bench/methods.ipynb #4d76320b
+# %% ../../nbs/bench/methods.ipynb #2ccc6986
 def _brief(trial: Trial) -> Learner:
     "The reference model of JTT, EIIL and PGI: one plain epoch."
     return trial.once("brief", lambda: plain_copy(trial.learner(), 1))
@@ -229,6 +229,7 @@ class Method:
     needs: str = "nothing"  # What it is told about the bias
     settings: tuple[str, ...] = ()  # Which of `scoring`, `eta`, `tau`, `gamma` and `strength` it reads
     extra: str | None = None  # A module that it needs beyond the package's own
+    fine_tunes: bool = False  # Is it only for the fine-tuned models of pictures?
 
 
 LABELS = "bias labels"
@@ -261,13 +262,16 @@ METHODS = {
     "xrm": Method("Our XRM+GroupDRO", _xrm),
     "by-hand": Method("Two callbacks", _by_hand, settings=("scoring", "strength")),
     "debias": Method("`debias`", _debias, settings=("strength",)),
-    "swap-background": Method("Backgrounds swapped", lambda trial: trial.fit(SwapCallback("background"))),
-    "swap-style": Method("Styles swapped", lambda trial: trial.fit(SwapCallback("style"))),
-    "swap": Method("Both swapped", lambda trial: trial.fit(SwapCallback())),
+    "swap-background": Method(
+        "Backgrounds swapped", lambda trial: trial.fit(SwapCallback("background")), fine_tunes=True
+    ),
+    "swap-style": Method("Styles swapped", lambda trial: trial.fit(SwapCallback("style")), fine_tunes=True),
+    "swap": Method("Both swapped", lambda trial: trial.fit(SwapCallback()), fine_tunes=True),
     "swap+by-hand": Method(
         "Backgrounds swapped, and two callbacks",
         lambda trial: two_callbacks(trial, SwapCallback("background"))[0],
         settings=("scoring",),
+        fine_tunes=True,
     ),
     "rebias": Method("REBIAS", _rebias, "kind of bias"),
     "rew": Method("Rew", _flagged(RewCallback, true=True), LABELS, ("gamma",)),

@@ -5,18 +5,18 @@
 # %% auto #0
 __all__ = ['SUITES', 'NATURAL', 'natural_tables', 'run_suite', 'main']
 
-# %% ../../nbs/bench/suites.ipynb #631d14c6
+# %% ../../nbs/bench/suites.ipynb #3a530ad8
 import argparse
 import os
 import sys
 import warnings
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import torch
 
-from . import speed
 from .ablations import render_ablations, run_ablations
 from .battery import render_battery, run_battery
 from ecsga_fastai.bench.cases import (
@@ -32,12 +32,11 @@ from ecsga_fastai.bench.cases import (
 )
 from .discovery import render_discovery, run_discovery
 from .experiment import Plan, run_experiment
-from .labels import run_labels
 from .remedies import render_remedies, run_remedies
 from .results import Results
 from .tables import render
 
-# %% ../../nbs/bench/suites.ipynb #aa789bd2
+# %% ../../nbs/bench/suites.ipynb #759ea5e0
 def _cases(*tables: str) -> list[str]:
     return [name for name, case in CASES.items() if case.table in tables]
 
@@ -52,6 +51,13 @@ SUITES = {
     "tuned": [
         Plan([name for name in _cases(TUNED) if name not in _LARGE], _TUNED_METHODS, seeds=_SEEDS),
         Plan([*_LARGE, *_cases(TUNED_CONTROLS)], _TUNED_METHODS),
+    ],
+    "swaps": [
+        Plan(["pure-birds"], ["held", "swap-background"], seeds=_SEEDS),
+        Plan(["pure-birds-224"], ["swap-background"]),
+        Plan(["pure-pacs2", "pure-pacs4", "pure-bar"], ["held", "swap"], seeds=_SEEDS),
+        Plan(["tuned-birds-biased"], ["swap-background", "swap+by-hand"]),
+        Plan(["tuned-pacs2-fair", "tuned-birds-fair", "sound-scenes"], ["held", "swap"]),
     ],
     "strength": [
         Plan(["pacs2", "amazon"], ["debias"], seeds=_SEEDS, sweeps={"strength": (0.25, 0.5, 0.75, 0.9)}),
@@ -96,11 +102,6 @@ def natural_tables(folder: Path, names: Collection[str] = NATURAL) -> str:
 
 def run_suite(name: str, data_dir: Path, folder: Path, show: bool = False) -> str:
     "Run what the results in `folder` lack, unless they are only to be shown, and return the suite's tables."
-    if name in speed.RACES:
-        return speed.run_races(name, data_dir, Results(folder / "speed.jsonl", show))
-    if name == "labels":
-        torch.set_num_threads(1)
-        return run_labels(data_dir, Results(folder / "labels.jsonl", show))
     if name == "ablations":
         torch.set_num_threads(1)
         run_ablations(data_dir, ablations := Results(folder / "ablations.jsonl", show))
@@ -117,10 +118,11 @@ def run_suite(name: str, data_dir: Path, folder: Path, show: bool = False) -> st
     return render(rows) if rows else f"No run of {name} has finished."
 
 
-def main(argv: list[str] | None = None) -> int:
-    "Run the suites named in `argv`."
+def main(argv: list[str] | None = None, others: Mapping[str, Callable[[Path, Path, bool], str]] | None = None) -> int:
+    "Run the suites named in `argv`. `others` are further suites, which take what `run_suite` does after the name."
+    runs = {name: partial(run_suite, name) for name in (*NATURAL, "ablations", *SUITES)} | dict(others or {})
     parser = argparse.ArgumentParser(description="Run benchmarks, resuming where they stopped.")
-    parser.add_argument("suites", nargs="+", choices=[*NATURAL, "labels", "ablations", *SUITES, *speed.RACES])
+    parser.add_argument("suites", nargs="+", choices=list(runs))
     parser.add_argument(
         "--data", type=Path, default=os.environ.get("ECSGA_DATA") or "data", help="the public data sets"
     )
@@ -131,7 +133,7 @@ def main(argv: list[str] | None = None) -> int:
         for name in args.suites:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                print(run_suite(name, args.data, args.results, args.show), end="\n\n")
+                print(runs[name](args.data, args.results, args.show), end="\n\n")
     except FileNotFoundError as error:
         print(f"{error} Name the data folder in ECSGA_DATA.", file=sys.stderr)
         return 2

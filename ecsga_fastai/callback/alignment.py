@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['STRENGTH', 'SEVERAL_STRENGTH', 'TRAINED_AGAINST', 'LAST', 'GradientAlignmentCallback']
 
-# %% ../../nbs/callback/alignment.ipynb #1e61740a
+# %% ../../nbs/callback/alignment.ipynb #202b7bcb
 import warnings
 from collections.abc import Collection, Sequence
 from contextlib import suppress
@@ -29,7 +29,7 @@ from ..core.checks import check_range
 from ..core.items import UNKNOWN
 from ..core.pattern import Pattern
 from ..core.scores import PEERS, TAU, BiasScores
-from ..core.splits import Cohort
+from ..core.splits import Splits
 from ..core.trial import Support, support_for
 from ..runs.state import bare_model
 from ..views.inputs import input_rows
@@ -42,7 +42,7 @@ SEVERAL_STRENGTH = 0.9  # With several labels, where a batch has so few exceptio
 TRAINED_AGAINST: WeakKeyDictionary[nn.Module, tuple[BiasScores, float]] = WeakKeyDictionary()
 LAST = 1000  # An order after that of every callback of fastai's
 
-# %% ../../nbs/callback/alignment.ipynb #c5c455e6
+# %% ../../nbs/callback/alignment.ipynb #a17020d2
 class GradientAlignmentCallback(FlagsCallback):
     """Trains a model to do without a shortcut, by learning from its exceptions (GA, Zhao et al., AAAI 2023).
 
@@ -158,9 +158,9 @@ class GradientAlignmentCallback(FlagsCallback):
 
     def _test(self, fit: Fit) -> Support:
         usable, n = fit.kept & drawn_items(self.task.train.dl), len(fit.labels)
-        cohort = Cohort(fit.labels.numpy(), self.task.n_classes, usable.numpy(), np.arange(n))
+        splits = Splits(fit.labels.numpy(), self.task.n_classes, usable.numpy(), np.arange(n))
         rows = partial(input_rows, self.learn, self.task.train) if fit.features is None else fit.features.__getitem__
-        support = self.ranks.first(support_for(self.scores, self.tau, cohort, rows, fit.features is None))
+        support = self.ranks.first(support_for(self.scores, self.tau, splits, rows, fit.features is None))
         if not support.holds:
             warnings.warn(
                 f"{support.reason}. So the strength is 0, and training is plain. If you know that there is a shortcut, "

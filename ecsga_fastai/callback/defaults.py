@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['FROZEN', 'FINE_TUNED', 'OTHER', 'DEFAULT_PARTS', 'ON_FEATURES', 'new_parts', 'default_names', 'check_usable']
 
-# %% ../../nbs/callback/defaults.ipynb #0d2b68a1
+# %% ../../nbs/callback/defaults.ipynb #391dbdb7
 import warnings
 from collections.abc import Collection
 
@@ -17,9 +17,9 @@ from .second import SecondShortcut
 from .smoothing import LabelSmoothing
 from .steps import LargerSteps
 from .teacher import LinearTeacher
-from ..networks.copies import is_delicate
+from ..networks.copies import trains_pretrained
 
-# %% ../../nbs/callback/defaults.ipynb #ef20a92e
+# %% ../../nbs/callback/defaults.ipynb #9ed1ddff
 FROZEN, FINE_TUNED, OTHER = "pretrained, frozen", "pretrained, fine-tuned", "other"
 DEFAULT_PARTS = {
     FROZEN: ("correction", "smoothing", "teacher"),
@@ -40,7 +40,7 @@ def default_names(fit: Fit, parts: dict[str, Part]) -> list[str]:
     lacking = parts["teacher"].obstacle(fit)
     if lacking and vars(fit.learn).get("pretrained"):
         warnings.warn(f"Training without the parts `teacher` and `refit`, which need {lacking}.", stacklevel=2)
-    row = DEFAULT_PARTS[OTHER if lacking else FINE_TUNED if is_delicate(fit.learn) else FROZEN]
+    row = DEFAULT_PARTS[OTHER if lacking else FINE_TUNED if trains_pretrained(fit.learn) else FROZEN]
     wanted = [name for name in row if fit.scores.predicted is not None or name in ON_FEATURES]
     obstacles = {name: parts[name].obstacle(fit) for name in wanted}
     if obstacles.get("refit") and fit.flags.ndim == 1:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['RefittedHead']
 
-# %% ../../nbs/callback/refit.ipynb #c998da01
+# %% ../../nbs/callback/refit.ipynb #9a266c66
 import torch
 from torch import Tensor
 
@@ -13,9 +13,9 @@ from .part import Fit, Part
 from ..core.head import head_against
 from ..networks.lastlayer import LastLayer
 from ..runs.state import Ranks
-from ..views.pretrained import cohort_of
+from ..views.pretrained import splits_of
 
-# %% ../../nbs/callback/refit.ipynb #834ba186
+# %% ../../nbs/callback/refit.ipynb #252e1ed4
 class RefittedHead(Part):
     "Replaces the weights of the model's last linear layer with debiased ones, at the end of a fit."
 
@@ -38,9 +38,9 @@ class RefittedHead(Part):
         fit = self._fit
         layer = LastLayer.of(fit.learn, fit.task.train)
         rows = layer.read(fit.task.train)
-        cohort = cohort_of(fit.task, rows, fit.kept)
+        splits = splits_of(fit.task, rows, fit.kept)
         head = Ranks.of(fit.learn).first(
-            head_against(rows, cohort, fit.scores, fit.flags, fit.strength, fit.costs.numpy())
+            head_against(rows, splits, fit.scores, fit.flags, fit.strength, fit.costs.numpy())
         )
         layer.write(head.weights, head.biases, rows)
         self._written = layer.linear.weight, layer.linear.weight.detach().clone()

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SHARE', 'MANY', 'teacher_targets', 'LinearTeacher']
 
-# %% ../../nbs/callback/teacher.ipynb #e53fba6d
+# %% ../../nbs/callback/teacher.ipynb #e2be401d
 from dataclasses import replace
 
 import torch
@@ -16,29 +16,29 @@ from ..batches.losses import Batch, LabelsBatch
 from .part import Fit, Part
 from ..core.head import head_against
 from ..core.items import Items, match_items
-from ..core.splits import Cohort
+from ..core.splits import Splits
 from ..runs.state import Ranks
-from ..views.pretrained import cohort_of
+from ..views.pretrained import splits_of
 
-# %% ../../nbs/callback/teacher.ipynb #f3df4412
+# %% ../../nbs/callback/teacher.ipynb #77d5c4ad
 SHARE = 0.9  # Of the loss, at full strength
 MANY = 0.2  # Of the items of one of several labels. So many exceptions are not learnt by heart, and need no teacher
 
 
-def _probabilities(fit: Fit, cohort: Cohort, costs: Tensor) -> Tensor:
-    cohort = replace(cohort, usable=cohort.usable & fit.kept.numpy())
-    head = head_against(fit.features, cohort, fit.scores, fit.flags, fit.strength, costs.numpy())
+def _probabilities(fit: Fit, splits: Splits, costs: Tensor) -> Tensor:
+    splits = replace(splits, usable=splits.usable & fit.kept.numpy())
+    head = head_against(fit.features, splits, fit.scores, fit.flags, fit.strength, costs.numpy())
     return torch.from_numpy(head.fitted).float().softmax(1)
 
 
 def teacher_targets(fit: Fit) -> Tensor:
     "The teacher's probabilities: (items, classes), or with several labels (items, 2, labels)."
-    cohort = cohort_of(fit.task, fit.features)
+    splits = splits_of(fit.task, fit.features)
     if fit.flags.ndim == 1:
-        return _probabilities(fit, cohort, fit.costs)
+        return _probabilities(fit, splits, fit.costs)
     targets = F.one_hot(fit.labels, 2).transpose(1, 2).float()
     for n in fit.acts_on.nonzero().flatten().tolist():
-        alone = replace(cohort, labels=fit.labels[:, n].numpy())
+        alone = replace(splits, labels=fit.labels[:, n].numpy())
         targets[..., n] = _probabilities(fit.of_label(n), alone, fit.costs[:, n])
     return targets
 

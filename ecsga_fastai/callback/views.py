@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['clearest_view', 'view_scores']
 
-# %% ../../nbs/callback/views.ipynb #06c48fab
+# %% ../../nbs/callback/views.ipynb #5d85f7dc
 from dataclasses import replace
 
 import torch
@@ -18,9 +18,9 @@ from ..core.peers import MAX_TABLE_CELLS, linear_scores
 from ..core.scores import BiasScores
 from ..networks.passes import Source, Task, ready_task
 from ..runs.state import Ranks, kept_rng
-from ..views.pretrained import cohort_of, pretrained_views
+from ..views.pretrained import pretrained_views, splits_of
 
-# %% ../../nbs/callback/views.ipynb #6f521437
+# %% ../../nbs/callback/views.ipynb #18853d1d
 def clearest_view(
     learn: Learner,
     task: Task,
@@ -32,11 +32,11 @@ def clearest_view(
     if items.several or n * task.n_classes > MAX_TABLE_CELLS or not (views := pretrained_views(learn, sources)):
         return None
     with kept_rng():  # The folds are drawn as an audit draws them, so one seed gives both the same scores
-        cohort, shown = replace(cohort_of(task, views.pop("own")[:n], only), seed=int(torch.randint(2**31, ()))), []
+        splits, shown = replace(splits_of(task, views.pop("own")[:n], only), seed=int(torch.randint(2**31, ()))), []
     for name, rows in views.items():
         valid = (rows[n:], sources[1].items) if rows.shape[0] > n else None
-        scores = linear_scores(rows[:n], cohort, items, valid, source=f"linear peers on the {name} view")
-        if (pattern := Pattern.of(scores, cohort.usable)).is_shortcut:
+        scores = linear_scores(rows[:n], splits, items, valid, source=f"linear peers on the {name} view")
+        if (pattern := Pattern.of(scores, splits.usable)).is_shortcut:
             shown.append((pattern.outright, name, scores))
     return Ranks.of(learn).first(max(shown)[1:] if shown else None)
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['TRAINING_DATA', 'OnCommandLine', 'OnExportedModel', 'OnPredictionsFile']
 
-# %% ../../nbs/cli/advice.ipynb #86eba009
+# %% ../../nbs/cli/advice.ipynb #946a9108
 import os
 from argparse import Namespace
 from collections.abc import Sequence
@@ -18,6 +18,7 @@ from ..auto.found import Findings
 from ..auto.remedies.base import Remedy
 from . import output
 from ..core.shell import command_line, option
+from ..cues.cue import Removal
 
 TRAINING_DATA = "TRAINING_DATA"  # Stands for a file that only the user knows
 
@@ -49,7 +50,7 @@ def _command(args: Namespace, command: str, suffix: str, *more: str) -> str:
     switches = {"--concepts": args.concepts, "--no-cache": args.no_cache}
     return command_line(words + [flag for flag, is_on in switches.items() if is_on])
 
-# %% ../../nbs/cli/advice.ipynb #f4a30420
+# %% ../../nbs/cli/advice.ipynb #c3515243
 @dataclass(frozen=True)
 class OnCommandLine(Medium):
     "For our own models."
@@ -64,8 +65,10 @@ class OnCommandLine(Medium):
         return _command(self.args, "audit", "again", *words, "--allow", key_to_allow(finding))
 
     def mending(self, found: Findings, findings: Sequence[Finding], remedy: Remedy) -> Step:
-        words = [word for each in findings for word in ("--against", each.view)] if remedy.needs_cue else []
-        place = found.listed.index(findings[0]) if remedy.needs_cue else 0
+        columns = Removal.of(each.removal for each in findings).columns if remedy.name == "remove" else ()
+        keys = (columns or [each.view for each in findings]) if remedy.needs_cue else []
+        words = [word for key in keys for word in ("--against", key)]
+        place = found.listed.index(findings[-1 if findings[-1].verdict != "shortcut" else 0]) if remedy.needs_cue else 0
         suffix = f"against-{place + 1}" if place else "mended" if remedy.needs_cue else remedy.name
         return Step(remedy.offer(findings), _command(self.args, "train", suffix, *words, "--remedy", remedy.name))
 
@@ -74,7 +77,9 @@ class OnCommandLine(Medium):
 
     def going_on(self) -> Step:
         if self.args.command == "audit":
-            return Step("To train a model as it is", _command(self.args, "train", "model"))
+            return Step(
+                "If nothing is to be changed, this trains a model as it is", _command(self.args, "train", "model")
+            )
         model = _path_word(self.args.out / output.MODEL)
         return Step("To use the model", command_line(["ecsga", "predict", model, "NEW_DATA"]))
 
@@ -99,6 +104,6 @@ class OnPredictionsFile(OnExportedModel):
 
     def mending(self, found: Findings, findings: Sequence[Finding], remedy: Remedy) -> Step:
         if remedy.name != "balance":
-            return Step(f"{remedy.offer(findings)}.")
+            return Step(f"{remedy.offer(findings)}. Do that in your own training code.")
         column = f"column 'weight {found.listed.index(findings[0]) + 1}' of {self.args.out / output.WEIGHTS}"
-        return Step(f"{remedy.offer(findings)}. Give your trainer these sample weights", column)
+        return Step(f"{remedy.offer(findings)}. For a fit on the rows of this file, the sample weights are in", column)

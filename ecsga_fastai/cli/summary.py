@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['summary', 'as_text']
 
-# %% ../../nbs/cli/summary.ipynb #1c0f908c
+# %% ../../nbs/cli/summary.ipynb #8bdc09f2
 from typing import Any, cast
 
 import pandas as pd
@@ -18,10 +18,11 @@ from ..auto.findings import Finding
 from ..auto.results import DebiasResult
 from ..core.estimates import Accuracy
 from ..core.items import Items
+from ..core.splits import ENOUGH
 from ..report.interpret import BiasInterpretation
 from ..report.page import Extras
 
-# %% ../../nbs/cli/summary.ipynb #e40b2b58
+# %% ../../nbs/cli/summary.ipynb #560e1f22
 def _figure(accuracy: Accuracy | None) -> dict[str, Any] | None:
     if accuracy is None or not accuracy.n:
         return None
@@ -38,7 +39,7 @@ def _cue(finding: Finding) -> dict[str, Any]:
         "verdict": finding.verdict,
         "figures": what_it_does(finding.ruling, row),
         "also": list(finding.also),
-        "stake": round(row.stake, 4),
+        "stake": round(row.reliance, 4),
         **{name: _figure(each) for name, each in figures.items()},
         **({"labels": list(finding.by_label)} if finding.by_label else {}),
     }
@@ -111,7 +112,7 @@ def summary(result: DebiasResult, interp: BiasInterpretation, extras: Extras, fi
         "skipped": [{"item": item, "reason": reason} for item, reason in extras.skipped],
     }
 
-# %% ../../nbs/cli/summary.ipynb #37a6ae49
+# %% ../../nbs/cli/summary.ipynb #7f1e8f52
 def _in_per_cent(columns: dict[str, Any]) -> str:
     return (100 * pd.DataFrame(columns, dtype=float)).to_string(float_format="%.1f")
 
@@ -125,7 +126,7 @@ def as_text(summary: dict[str, Any]) -> str:
             for name, each in labels.items()
         ]
         blocks.append("\n  ".join(["By label, with its first finding:", *lines]))
-    if summary["held_out"] and summary["held_out"]["plain"]["worst group"] is not None:
+    if summary["held_out"] and (summary["shortcuts"][0]["against"] or {"items": 0})["items"] >= ENOUGH:
         title = "Accuracy in % on unseen items. A group is one class with one value of the first finding:"
         blocks.append(f"{title}\n{_in_per_cent(summary['held_out'])}\n{paragraph(summary['held_out_remark'])}".strip())
     blocks.append(paragraph(summary["whose"]))

@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = ['Z95', 'Estimate', 'grouped_error', 'centred', 'pooled', 'wilson', 'Accuracy', 'as_skill', 'skill_of']
 
-# %% ../../nbs/core/estimates.ipynb #c56b0ae0
+# %% ../../nbs/core/estimates.ipynb #61c50b55
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .probe import class_weights
-from .splits import ENOUGH, Cohort
+from .splits import ENOUGH, Splits
 
-# %% ../../nbs/core/estimates.ipynb #328afd75
+# %% ../../nbs/core/estimates.ipynb #87d3a4f0
 @dataclass(frozen=True)
 class Estimate:
     "A figure and its standard error."
@@ -39,16 +39,24 @@ def centred(values: np.ndarray, strata: np.ndarray) -> np.ndarray:
     return values - (np.bincount(strata, values) / np.bincount(strata).clip(1))[strata]
 
 
-def pooled(outcome: np.ndarray, has: np.ndarray, strata: np.ndarray, groups: np.ndarray) -> Estimate:
-    "How much more often `outcome` holds for the items that `has` marks than for others of their stratum."
-    x, y = centred(has, strata), centred(outcome, strata)
-    if not (weight := float(x @ x)):
-        return Estimate(0.0, 0.0)
-    value, sizes = float(x @ y) / weight, np.bincount(strata)
-    by_chance = math.sqrt((np.bincount(strata, x * x) * np.bincount(strata, y * y) / (sizes - 1).clip(1)).sum())
-    return Estimate(value, max(by_chance, grouped_error(x * (y - value * x), groups)) / weight)
+def pooled(outcome: np.ndarray, has: np.ndarray, strata: np.ndarray, groups: np.ndarray | None) -> Estimate:
+    """How much more often `outcome` holds for the items that `has` marks than for others of their stratum.
 
-# %% ../../nbs/core/estimates.ipynb #cee11fd0
+    Both are True or False for each item. `groups` is None where every item stands alone.
+    """
+    cells = 4 * strata + (2 * has.astype("uint8") + outcome.astype("uint8"))
+    counts = np.bincount(cells, minlength=4 * (strata.max(initial=0) + 1)).reshape(-1, 4)
+    sizes = counts.sum(1)
+    x, y = (each - (counts @ each / sizes.clip(1))[:, None] for each in np.array([[0, 0, 1, 1], [0, 1, 0, 1]]))
+    if (weight := float((counts * x * x).sum())) < 1e-9:
+        return Estimate(0.0, 0.0)
+    value = float((counts * x * y).sum()) / weight
+    by_chance = math.sqrt(((counts * x * x).sum(1) * (counts * y * y).sum(1) / (sizes - 1).clip(1)).sum())
+    terms = x * (y - value * x)
+    error = math.sqrt((counts * terms**2).sum()) if groups is None else grouped_error(terms.ravel()[cells], groups)
+    return Estimate(value, max(by_chance, error) / weight)
+
+# %% ../../nbs/core/estimates.ipynb #685d2bdd
 Z95 = 1.959964
 
 
@@ -67,27 +75,33 @@ class Accuracy(Estimate):
     n: int = 0  # The items that it was measured on
 
     @classmethod
-    def of(cls, right: np.ndarray, cohort: Cohort, rows: np.ndarray | bool = True) -> "Accuracy":
+    def of(cls, right: np.ndarray, splits: Splits, rows: np.ndarray | bool = True) -> "Accuracy":
         "Over the usable items among `rows`. Classes count alike, but one with under `ENOUGH` items counts less."
-        rows = cohort.usable & rows
-        right, labels, groups = right[rows], cohort.labels[rows], cohort.groups[rows]
-        if not len(labels):
+        rows = splits.usable & rows
+        cells = 4 * splits.labels + (2 * rows.astype("uint8") + right.astype("uint8"))
+        counts = np.bincount(cells, minlength=4 * splits.n_classes).reshape(-1, 4)
+        sizes, hits = counts[:, 2] + counts[:, 3], counts[:, 3]
+        if not (n := int(sizes.sum())):
             return cls(math.nan, math.inf)
-        sizes, hits = np.bincount(labels), np.bincount(labels, right)
         counted = sizes.clip(max=ENOUGH)
         weights, sizes = counted / counted.sum(), sizes.clip(1)
         value, smoothed = min(float(weights @ (hits / sizes)), 1.0), (hits + 0.5) / (sizes + 1)
-        n_groups, terms = np.count_nonzero(np.bincount(groups)), (weights / sizes)[labels] * centred(right, labels)
-        grouped = grouped_error(terms, groups) ** 2 * n_groups / max(int(n_groups - np.count_nonzero(weights)), 1)
+        terms = (weights / sizes)[:, None] * ([0, 0, 0, 1] - np.outer(hits / sizes, [0, 0, 1, 1]))
+        if splits.ties is None:
+            n_groups, squares = n, float((counts * terms**2).sum())
+        else:
+            n_groups = int(np.count_nonzero(np.bincount(splits.groups[rows])))
+            squares = grouped_error(terms.ravel()[cells], splits.groups) ** 2
+        grouped = squares * n_groups / max(int(n_groups - np.count_nonzero(weights)), 1)
         by_class = float(weights**2 @ (smoothed * (1 - smoothed) / sizes))
         variance, mean = float(np.maximum(by_class, grouped)), float(weights @ smoothed)
         low, high = wilson(value, float(mean * (1 - mean)) / variance)
-        return cls(value, math.sqrt(variance), float(low), float(high), len(labels))
+        return cls(value, math.sqrt(variance), float(low), float(high), n)
 
     @classmethod
-    def plain(cls, right: np.ndarray, cohort: Cohort, rows: np.ndarray | bool = True) -> "Accuracy":
+    def plain(cls, right: np.ndarray, splits: Splits, rows: np.ndarray | bool = True) -> "Accuracy":
         "The same with every item counting alike, whatever its class."
-        return cls.of(right, replace(cohort, labels=np.zeros_like(cohort.labels)), rows)
+        return cls.of(right, splits.as_one_class, rows)
 
     def __str__(self) -> str:
         return f"{self.value:.0%} (95% interval {100 * self.low:.0f} to {100 * self.high:.0f})"
@@ -98,8 +112,8 @@ def as_skill(accuracy: float, chance: float) -> float:
     return (accuracy - chance) / (1 - chance)
 
 
-def skill_of(cohort: Cohort, answers: np.ndarray) -> Estimate:
+def skill_of(splits: Splits, answers: np.ndarray) -> Estimate:
     "The skill of `answers`, with the classes weighed alike. The error is that of a model which guesses."
-    chance = cohort.chance
-    error = grouped_error(class_weights(cohort.labels, cohort.usable), cohort.groups) * math.sqrt(chance / (1 - chance))
-    return Estimate(as_skill(cohort.accuracy(answers), chance), error)
+    chance = splits.chance
+    error = grouped_error(class_weights(splits.labels, splits.usable), splits.groups) * math.sqrt(chance / (1 - chance))
+    return Estimate(as_skill(splits.accuracy(answers), chance), error)

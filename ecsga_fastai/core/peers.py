@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_TABLE_CELLS', 'DECAY', 'MEASURED_CLASSES', 'STEEPNESS', 'OWN_ROUNDS', 'SURE', 'NEAR', 'linear_scores']
 
-# %% ../../nbs/core/peers.ipynb #6dc6049d
+# %% ../../nbs/core/peers.ipynb #92bc8ffe
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -20,7 +20,7 @@ from scipy.special import expit, logit, softmax
 from .items import Items
 from .probe import MAX_SAMPLE, Matrix, class_weights, margins
 from .scores import TAU, BiasScores
-from .splits import Cohort
+from .splits import Splits
 
 MAX_TABLE_CELLS = 50_000_000  # Items times classes; beyond this no probe is fitted
 DECAY, MEASURED_CLASSES = 32, 10  # Strong, since a shortcut is loud; it was measured on up to ten classes
@@ -29,7 +29,7 @@ OWN_ROUNDS = 3  # Of picking, on features that hold the real cue plainly
 SURE = 0.9  # A view that is right less often flags less
 NEAR = 0.25  # The depth of a near miss: half of that at which an item is flagged
 
-# %% ../../nbs/core/peers.ipynb #2724109b
+# %% ../../nbs/core/peers.ipynb #6c188342
 def _forecast(logits: np.ndarray, labels: np.ndarray, flags: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
     "From logits to the probability of each label. However sure the view is, the share of exceptions remains."
     n_classes, weights = max(len(np.unique(labels)), 2), class_weights(labels, np.ones(len(labels)))
@@ -53,7 +53,7 @@ def _usual_margins(logits: np.ndarray) -> np.ndarray:
 
 def linear_scores(
     rows: Matrix,
-    cohort: Cohort,
+    splits: Splits,
     items: Items,
     valid: tuple[Matrix, Items] | None = None,  # The validation items, which are scored but have no say
     known: bool = False,  # Are the rows an attribute that is beyond doubt? Then all that it speaks against is flagged
@@ -61,16 +61,16 @@ def linear_scores(
     source: str = "linear peers",
 ) -> BiasScores:
     "The scores that linear peers give on `rows`. The first peer picks the items from which the second learns."
-    probe, labels = cohort.probe(rows), cohort.labels
-    n_classes = max(len(cohort.classes), 2)
-    decay = DECAY / (min(cohort.usable.sum(), MAX_SAMPLE) * n_classes**2 * min(n_classes, MEASURED_CLASSES))
+    probe, labels = splits.probe(rows), splits.labels
+    n_classes = max(len(splits.classes), 2)
+    decay = DECAY / (min(splits.usable.sum(), MAX_SAMPLE) * n_classes**2 * min(n_classes, MEASURED_CLASSES))
     first = logits = probe.fitted(rows, decay) if known else probe.held_out(decay)
     picked = None
     for turn in range(0 if sparse.issparse(rows) else rounds):  # Picking would hide how mixed a category is
         picked = margins(logits, labels) > (turn > 0) * _usual_margins(logits)[logits.argmax(1)] / 2
         logits = probe.held_out(decay, keep=picked)
     guesses, sample, usual = logits.argmax(1), probe.sample, _usual_margins(logits)
-    steepness = STEEPNESS * max(float(logit(min(cohort.accuracy(guesses), SURE)) / logit(SURE)), 1 - TAU)
+    steepness = STEEPNESS * max(float(logit(min(splits.accuracy(guesses), SURE)) / logit(SURE)), 1 - TAU)
 
     def values(rows: Matrix, logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
         depth = -margins(logits, labels) / usual[logits.argmax(1)]

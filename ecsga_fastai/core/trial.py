@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SAMPLE', 'SHIFTS', 'DECAY', 'LEARNT', 'MOSTLY', 'NET_GAIN', 'Support', 'support_for']
 
-# %% ../../nbs/core/trial.ipynb #0bb984bc
+# %% ../../nbs/core/trial.ipynb #ef43da3f
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,9 +21,9 @@ from .pattern import RULE, Pattern
 from .prior import ShortcutPrior
 from .probe import Matrix
 from .scores import BiasScores
-from .splits import ENOUGH, Cohort, copy_groups, narrowed
+from .splits import ENOUGH, Splits, copy_groups, narrowed
 
-# %% ../../nbs/core/trial.ipynb #e01ea2c7
+# %% ../../nbs/core/trial.ipynb #38bb5b94
 SAMPLE = 3000  # Items that the trial reads; the exceptions are the last to be left out
 SHIFTS = (0.4, 0.8)  # The shares of the prior that are tried. Where exceptions are very rare, the second overshoots
 DECAY = 0.5  # The probe's weight decay, times the number of items
@@ -67,22 +67,22 @@ def _judged(
 
 def _probe_trial(
     rows: Matrix,
-    cohort: Cohort,
+    splits: Splits,
     prior: np.ndarray,
     guesses: np.ndarray,
     flags: np.ndarray,
     judge: Callable[..., Support],
 ) -> Support:
-    probe, decay = cohort.probe(rows, flags), DECAY / max(len(flags), SAMPLE / 2)
+    probe, decay = splits.probe(rows, flags), DECAY / max(len(flags), SAMPLE / 2)
 
     def accuracies(answers: np.ndarray) -> tuple[float, float]:
-        right = answers == cohort.labels
-        return Accuracy.of(right, cohort, flags).value, Accuracy.of(right, cohort, ~flags).value
+        right = answers == splits.labels
+        return Accuracy.of(right, splits, flags).value, Accuracy.of(right, splits, ~flags).value
 
     before = accuracies(probe.held_out(decay).argmax(1))
     for share in SHIFTS:
         answers = probe.held_out(decay, share * prior).argmax(1)
-        support = judge(before, accuracies(answers), learnt_beyond_chance(cohort, guesses, flags, answers))
+        support = judge(before, accuracies(answers), learnt_beyond_chance(splits, guesses, flags, answers))
         if support.holds:
             break
     return support
@@ -91,19 +91,19 @@ def _probe_trial(
 def support_for(
     scores: BiasScores,  # They know their items, and the peers' guesses
     tau: float,
-    cohort: Cohort,
+    splits: Splits,
     features: Callable[[np.ndarray], Matrix],  # From the positions of some items to a row of numbers for each
     are_inputs: bool = False,  # Are those rows raw inputs, and not a pretrained model's features?
 ) -> Support:
     "Test on held-out items whether training against `scores` would help."
-    if not (pattern := Pattern.of(scores, cohort.usable, tau)).is_shortcut:
+    if not (pattern := Pattern.of(scores, splits.usable, tau)).is_shortcut:
         return Support(False, _doubt(pattern))
     flags = scores.flags(tau)
-    chosen = np.flatnonzero(cohort.sample(SAMPLE, flags.numpy()))
-    prior = ShortcutPrior.of(scores, flags, cohort.n_classes, torch.from_numpy(cohort.usable))
+    chosen = np.flatnonzero(splits.sample(SAMPLE, flags.numpy()))
+    prior = ShortcutPrior.of(scores, flags, splits.n_classes, torch.from_numpy(splits.usable))
     shift, rows = (prior[torch.from_numpy(chosen)] - prior.log_sizes).numpy(), features(chosen)
     sample = replace(
-        cohort, labels=cohort.labels[chosen], usable=cohort.usable[chosen], groups=copy_groups(narrowed(rows))
+        splits, labels=splits.labels[chosen], usable=splits.usable[chosen], groups=copy_groups(narrowed(rows))
     )
     judge = partial(_judged, are_inputs=are_inputs, is_clear=pattern.is_clear)
     support = _probe_trial(

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['RARE', 'STRAYS', 'column_cue', 'by_answers', 'gaps_cue', 'is_confined', 'flags_cue', 'contradicting', 'value_scores']
 
-# %% ../../nbs/cues/columns.ipynb #fae5406b
+# %% ../../nbs/cues/columns.ipynb #e5373874
 from dataclasses import replace
 from functools import partial
 
@@ -17,19 +17,19 @@ from ..core.estimates import skill_of
 from ..core.evidence import Role
 from ..core.items import Items
 from ..core.peers import MAX_TABLE_CELLS
-from ..core.probe import MAX_SAMPLE, class_weights
+from ..core.probe import MAX_SAMPLE
 from ..core.scores import TAU, BiasScores
-from ..core.splits import ENOUGH, N_FOLDS, Cohort
+from ..core.splits import ENOUGH, N_FOLDS, Splits
 from .cue import Cue, Removal, largest_classes
 from .values import N_BINS, TAIL, binned, is_graded, range_clues, ranges, ranks_of, value_clues
 
 RARE = "(rare values)"
 
-# %% ../../nbs/cues/columns.ipynb #a633caf7
-def _counts(codes: np.ndarray, cohort: Cohort) -> np.ndarray:
+# %% ../../nbs/cues/columns.ipynb #ac4a1f2d
+def _counts(codes: np.ndarray, splits: Splits) -> np.ndarray:
     "(folds, values, classes): the weight of the items in all *other* folds."
-    shape = N_FOLDS, codes.max() + 1, cohort.n_classes
-    cells, weights = (cohort.quarters * shape[1] + codes) * shape[2] + cohort.labels, cohort.usable * 1.0
+    shape = N_FOLDS, codes.max() + 1, splits.n_classes
+    cells, weights = (splits.quarters * shape[1] + codes) * shape[2] + splits.labels, splits.usable * 1.0
     counts = np.bincount(cells, weights, np.prod(shape)).reshape(shape)
     others = counts.sum(0) - counts
     return others / others.sum(1, keepdims=True).clip(1)
@@ -52,9 +52,9 @@ def _merged(counts: np.ndarray) -> np.ndarray:
     return np.searchsorted(cuts, np.arange(len(counts)), "right")
 
 
-def _of_amounts(values: pd.Series, cohort: Cohort) -> tuple[np.ndarray, pd.Series]:
+def _of_amounts(values: pd.Series, splits: Splits) -> tuple[np.ndarray, pd.Series]:
     codes = ranks_of(values, round(1 / TAIL)) + 1
-    counts, meanings = _counts(codes, cohort), []
+    counts, meanings = _counts(codes, splits), []
 
     def parts(table: np.ndarray) -> np.ndarray:
         return np.r_[0, _merged(table[1:])]  # Gaps stay by themselves
@@ -62,56 +62,56 @@ def _of_amounts(values: pd.Series, cohort: Cohort) -> tuple[np.ndarray, pd.Serie
     for table in counts:
         part = parts(table)
         meanings.append((np.equal.outer(part, part) @ table).argmax(1))
-    return np.array(meanings)[cohort.quarters, codes], ranges(values, parts(counts.sum(0))[codes])
+    return np.array(meanings)[splits.quarters, codes], ranges(values, parts(counts.sum(0))[codes])
 
 
-def _of_kinds(values: pd.Series, cohort: Cohort) -> tuple[np.ndarray, pd.Series]:
+def _of_kinds(values: pd.Series, splits: Splits) -> tuple[np.ndarray, pd.Series]:
     codes = pd.factorize(values, use_na_sentinel=False)[0]
     # A value that one fold alone has, such as a patient's number, says nothing about the other folds.
-    folds = np.bincount(codes * N_FOLDS + cohort.quarters, minlength=N_FOLDS * (codes.max() + 1)).reshape(-1, N_FOLDS)
+    folds = np.bincount(codes * N_FOLDS + splits.quarters, minlength=N_FOLDS * (codes.max() + 1)).reshape(-1, N_FOLDS)
     few = np.clip(TAIL * len(values), N_FOLDS, ENOUGH)
     rare = ((folds.sum(1) < few) | ((folds > 0).sum(1) < 2))[codes] & values.notna().to_numpy()
     codes = pd.factorize(np.where(rare, -1, codes))[0]
-    guesses = _counts(codes, cohort).argmax(2)[cohort.quarters, codes]
+    guesses = _counts(codes, splits).argmax(2)[splits.quarters, codes]
     return guesses, values.astype(object).mask(rare, RARE) if rare.any() else values
 
 
-def column_cue(key: str, title: str, values: pd.Series, cohort: Cohort, role: Role) -> Cue:
+def column_cue(key: str, title: str, values: pd.Series, splits: Splits, role: Role) -> Cue:
     "One value an item as a cue."
     values = values.reset_index(drop=True)
     graded = is_graded(values)
-    guesses, levels = (_of_amounts if graded else _of_kinds)(values, cohort)
+    guesses, levels = (_of_amounts if graded else _of_kinds)(values, splits)
     if graded and values.dtype.kind in "iuf" and values.nunique() * ENOUGH < len(values) and not (values % 1).any():
-        as_codes = _of_kinds(values, cohort)
-        skill, other = skill_of(cohort, guesses), skill_of(cohort, as_codes[0])
+        as_codes = _of_kinds(values, splits)
+        skill, other = skill_of(splits, guesses), skill_of(splits, as_codes[0])
         if other.value > skill.value + 2 * skill.error:
             (guesses, levels), graded = as_codes, False
     clues = partial(range_clues, values, levels, guesses) if graded else partial(value_clues, levels, guesses)
     return Cue(key, title, role, guesses, levels, clues, column=values)
 
 
-def by_answers(cue: Cue, answers: np.ndarray, cohort: Cohort, least: float) -> Cue | None:
+def by_answers(cue: Cue, answers: np.ndarray, splits: Splits, least: float) -> Cue | None:
     "`cue`, pointing to the class that a model answers for each value. None if no answer's share varies by `least`."
     if cue.column is None:
         return None
     sample = slice(None, None, 1 + len(answers) // MAX_SAMPLE)
     codes = pd.factorize(binned(cue.column[sample]), use_na_sentinel=False)[0]
-    counts = np.zeros((codes.max() + 1, cohort.n_classes))
+    counts = np.zeros((codes.max() + 1, splits.n_classes))
     np.add.at(counts, (codes, answers[sample]), 1)
     others = counts.sum(1, keepdims=True) - counts
     if (counts / counts.sum(0).clip(1) - others / others.sum(0).clip(1)).clip(0).sum(0)[counts.any(0)].max() < least:
         return None
-    aimed = column_cue(cue.key, cue.title, cue.column, replace(cohort, labels=answers), cue.role)
+    aimed = column_cue(cue.key, cue.title, cue.column, replace(splits, labels=answers), cue.role)
     named = {"values": aimed.values, "clues": aimed.clues} if cue.amounts is None else {"clues": dict}
     return replace(cue, guesses=aimed.guesses, scores=None, by_answers=True, **named)  # type: ignore[arg-type]
 
 
-def gaps_cue(name: str, values: pd.Series, cohort: Cohort, role: Role) -> Cue:
+def gaps_cue(name: str, values: pd.Series, splits: Splits, role: Role) -> Cue:
     "Whether each cell of a column is filled in."
     filled = pd.Series(pd.Categorical.from_codes(values.notna().to_numpy(int), ["blank", "filled in"]))
-    return column_cue(f"gaps:{name}", f"the gaps in the column '{name}'", filled, cohort, role)
+    return column_cue(f"gaps:{name}", f"the gaps in the column '{name}'", filled, splits, role)
 
-# %% ../../nbs/cues/columns.ipynb #36e1320c
+# %% ../../nbs/cues/columns.ipynb #c76f0463
 STRAYS = 0.02  # How often a flag may turn up outside its class, as a share of how often it does within it
 
 
@@ -124,62 +124,62 @@ def _confined(raised: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return ~by_chance & (rates.sum(0) <= (1 + STRAYS) * rates.max(0))
 
 
-def is_confined(cue: Cue, cohort: Cohort) -> bool:
+def is_confined(cue: Cue, splits: Splits) -> bool:
     "Has the cue two values, of which the rare one turns up next to only in one class?"
     if cue.values is None or len(counts := cue.values.value_counts(dropna=False)) != 2:
         return False
-    raised = ~cue.values.isin([counts.index[0]]).to_numpy()[cohort.usable]
-    return bool(raised.sum() >= ENOUGH and _confined(raised[:, None], cohort.labels[cohort.usable])[0])
+    raised = ~cue.values.isin([counts.index[0]]).to_numpy()[splits.usable]
+    return bool(raised.sum() >= ENOUGH and _confined(raised[:, None], splits.labels[splits.usable])[0])
 
 
-def flags_cue(table: pd.DataFrame, cohort: Cohort) -> Cue | None:
+def flags_cue(table: pd.DataFrame, splits: Splits) -> Cue | None:
     "Whether any is raised of the two-valued columns whose rare value is confined to one class; None for under two."
     counts = {name: values.value_counts(dropna=False) for name, values in table.iloc[:MAX_SAMPLE].items()}
     common = {name: each.index[0] for name, each in counts.items() if len(each) == 2}
     if len(common) < 2:
         return None
     raised = np.column_stack([~table[name].isin([value]) for name, value in common.items()])
-    rows = np.flatnonzero(cohort.usable)
-    names = [name for name, kept in zip(common, _confined(raised[rows], cohort.labels[rows])) if kept]
+    rows = np.flatnonzero(splits.usable)
+    names = [name for name, kept in zip(common, _confined(raised[rows], splits.labels[rows])) if kept]
     if len(names) < 2:
         return None
     has = np.zeros(len(table), bool)
     for fold in range(N_FOLDS):  # Each quarter of the items is judged by the flags that the others picked
-        others, own = rows[cohort.quarters[rows] != fold], cohort.quarters == fold
-        has[own] = raised[own][:, _confined(raised[others], cohort.labels[others])].any(1)
+        others, own = rows[splits.quarters[rows] != fold], splits.quarters == fold
+        has[own] = raised[own][:, _confined(raised[others], splits.labels[others])].any(1)
     values = pd.Series(pd.Categorical.from_codes(has.astype(int), ["none is set", "one is set"]))
     title = f"the columns {', '.join(map(repr, names[:N_BINS]))}{' and others' if names[N_BINS:] else ''} together"
-    return replace(column_cue("flags", title, values, cohort, Role.COLUMN), removal=Removal(tuple(names)))
+    return replace(column_cue("flags", title, values, splits, Role.COLUMN), removal=Removal(tuple(names)))
 
-# %% ../../nbs/cues/columns.ipynb #ed2291b3
+# %% ../../nbs/cues/columns.ipynb #c3177e27
 def _label_odds(
     values: pd.Series, labels: np.ndarray, usable: np.ndarray, n_classes: int
 ) -> tuple[np.ndarray, np.ndarray]:
     "Each item's value as a number, and (values, classes): the probability of each class given that value."
     codes = pd.factorize(values, use_na_sentinel=False)[0]
-    weights = class_weights(labels, usable) * usable.sum()
-    counts = np.bincount(codes * n_classes + labels, weights, (codes.max() + 1) * n_classes).reshape(-1, n_classes)
+    counts = np.bincount(codes * n_classes + labels, usable, (codes.max() + 1) * n_classes).reshape(-1, n_classes)
+    counts *= counts.sum() / np.count_nonzero(counts.sum(0)) / counts.sum(0).clip(1)  # The classes count alike
     return codes, ((counts + 1 / n_classes) / (counts.sum(1, keepdims=True) + 1)).astype("float32")
 
 
-def contradicting(cue: Cue, cohort: Cohort) -> np.ndarray:
+def contradicting(cue: Cue, splits: Splits) -> np.ndarray:
     "True for each item against whose label the cue speaks."
     if cue.values is None or cue.by_answers:
-        return cue.guesses != cohort.labels
-    codes, odds = _label_odds(cue.values, cohort.labels, cohort.usable, cohort.n_classes)
-    return odds[codes, cohort.labels] < cohort.chance - 1e-6
+        return cue.guesses != splits.labels
+    codes, odds = _label_odds(cue.values, splits.labels, splits.usable, splits.n_classes)
+    return odds[codes, splits.labels] < splits.chance - 1e-6
 
 
-def value_scores(cue: Cue, items: Items, cohort: Cohort) -> BiasScores:
+def value_scores(cue: Cue, items: Items, splits: Splits) -> BiasScores:
     "Scores that flag the items which contradict their value of `cue`, or its guess if it has no values."
     if cue.by_answers:
-        flags = torch.from_numpy(contradicting(cue, cohort))
+        flags = torch.from_numpy(contradicting(cue, splits))
         return BiasScores(flags, items=items, predicted=torch.from_numpy(cue.guesses), n_passes=1)
     values = pd.Series(cue.guesses) if cue.values is None else cue.values
-    labels, usable, n_classes = items.labels.numpy(), cohort.usable, cohort.n_classes
+    labels, usable, n_classes = items.labels.numpy(), splits.usable, splits.n_classes
     codes, odds = _label_odds(values, labels, usable, n_classes)
     p_label, chance = odds[codes, labels], 1 / max(len(np.unique(labels[usable])), 2)
-    scores = np.where(cohort.whole.usable, TAU * (p_label < chance - 1e-6) + (1 - TAU) * (1 - p_label), 0.5)
+    scores = np.where(splits.whole.usable, TAU * (p_label < chance - 1e-6) + (1 - TAU) * (1 - p_label), 0.5)
     probs = torch.from_numpy(odds[codes]) if len(codes) * n_classes <= MAX_TABLE_CELLS else None
     predicted = torch.from_numpy(odds.argmax(1)[codes])
     return BiasScores(torch.from_numpy(scores), items=items, predicted=predicted, probs=probs, n_passes=1)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['N_DESCRIBED', 'SEEN', 'PLAINLY_SEEN', 'UNSEEN', 'BUILT_IN', 'LONGER', 'UNSAID', 'Family', 'thing', 'concept_cues']
 
-# %% ../../nbs/cues/concepts.ipynb #b98cbaeb
+# %% ../../nbs/cues/concepts.ipynb #63f0c2c7
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,7 +14,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from ..core.evidence import Role
-from ..core.splits import N_FOLDS, Cohort
+from ..core.splits import N_FOLDS, Splits
 from .columns import column_cue
 from .cue import Cue
 from .values import N_BINS
@@ -64,7 +64,7 @@ BUILT_IN = [
 LONGER = {"water": "water, a lake or the sea", "grass": "grass or a meadow", "rocks": "rocks and cliffs"}
 UNSAID = {"a photograph": 2.5}  # Nobody writes this under a photograph, so its odds are low even where it is true
 
-# %% ../../nbs/cues/concepts.ipynb #602f13e5
+# %% ../../nbs/cues/concepts.ipynb #6a5f129e
 def _spread(rows: np.ndarray, sample: np.ndarray, aims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     "Ridge regression from the `sample`: its figures for all rows, and for each of the sample when that is left out."
     centre, scale = rows[sample].mean(0), 1 / (rows[sample].std(0) + 1e-6)
@@ -94,12 +94,12 @@ def concept_cues(
     logits: np.ndarray,  # (described pictures, all the families' phrases)
     sample: np.ndarray,  # Which items those pictures are
     rows: np.ndarray,  # Features of all items
-    cohort: Cohort,
+    splits: Splits,
 ) -> Iterator[Cue]:
     "A cue for each family."
     for family, part in zip(families, np.split(logits, np.cumsum([len(each.names) for each in families]), 1)):
         values = _values(family, part, rows, sample)
-        cue = column_cue(f"concept:{family.key}", family.title, values, cohort, Role.CONCEPT)
+        cue = column_cue(f"concept:{family.key}", family.title, values, splits, Role.CONCEPT)
         clues = {
             c: seen for c, found in cue.clues().items() if (seen := [name for name in found if name in family.names])
         }

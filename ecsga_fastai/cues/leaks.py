@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_LEVELS', 'accuracy_of']
 
-# %% ../../nbs/cues/leaks.ipynb #dd6c8a02
+# %% ../../nbs/cues/leaks.ipynb #a7099fbc
 from dataclasses import replace
 
 import numpy as np
@@ -13,14 +13,14 @@ import pandas as pd
 
 from ..core.estimates import Accuracy
 from ..core.probe import MAX_SAMPLE, class_weights
-from ..core.splits import ENOUGH, Cohort, merge_groups
+from ..core.splits import ENOUGH, Splits, merge_groups
 from .cue import MAX_CLASSES
 from .values import is_graded, ranks_of
 
 MAX_LEVELS = 255  # What scikit-learn's trees take
 _TREES = {"max_iter": 40, "learning_rate": 0.15, "max_leaf_nodes": 8, "early_stopping": False, "random_state": 0}
 
-# %% ../../nbs/cues/leaks.ipynb #271bdf67
+# %% ../../nbs/cues/leaks.ipynb #97d304e8
 def _coded(values: pd.Series) -> np.ndarray:
     "Amounts by their rank, and categories from the most common on. The rarest share a number."
     if is_graded(values):
@@ -29,26 +29,26 @@ def _coded(values: pd.Series) -> np.ndarray:
     return np.minimum(np.argsort(np.argsort(-np.bincount(codes)))[codes], MAX_LEVELS - 1)
 
 
-def accuracy_of(table: pd.DataFrame, cohort: Cohort) -> Accuracy:
+def accuracy_of(table: pd.DataFrame, splits: Splits) -> Accuracy:
     "The held-out accuracy of boosted trees on `table`, averaged over the classes."
     from sklearn.ensemble import HistGradientBoostingClassifier, RandomForestClassifier
 
     if table.columns.empty:
-        return Accuracy(cohort.chance, 0.0, cohort.chance, cohort.chance, int(cohort.usable.sum()))
+        return Accuracy(splits.chance, 0.0, splits.chance, splits.chance, int(splits.usable.sum()))
     # Rows that differed only in the leak would fall on opposite sides, and teach each other the wrong class.
-    kept, same = cohort.sample(MAX_SAMPLE) > 0, pd.factorize(pd.util.hash_pandas_object(table, index=False))[0]
+    kept, same = splits.sample(MAX_SAMPLE) > 0, pd.factorize(pd.util.hash_pandas_object(table, index=False))[0]
     few = pd.factorize(np.where(np.bincount(same)[same] < 2 * ENOUGH, same, -1 - np.arange(len(same))))[0]
-    cohort = replace(cohort, groups=merge_groups(cohort.groups, few))
-    table, labels, half = table[kept], cohort.labels[kept], cohort.folds(2)[kept] == 0
+    splits = replace(splits, groups=merge_groups(splits.groups, few))
+    table, labels, half = table[kept], splits.labels[kept], splits.folds(2)[kept] == 0
     x, kinds = np.column_stack([_coded(table[name]) for name in table]), [not is_graded(table[name]) for name in table]
     guesses = np.full(len(kept), -1)
     for part in (half, ~half):
         trees = (
             HistGradientBoostingClassifier(categorical_features=kinds, **_TREES)
-            if len(cohort.classes) <= MAX_CLASSES
+            if len(splits.classes) <= MAX_CLASSES
             else RandomForestClassifier(random_state=0)  # Boosting grows a tree for each class
         )
         if len(set(labels[part])) > 1 and not part.all():
             trees.fit(x[part], labels[part], part.sum() * class_weights(labels[part], np.ones(part.sum())))
             guesses[np.flatnonzero(kept)[~part]] = trees.predict(x[~part])
-    return Accuracy.of(guesses == cohort.labels, cohort, kept)
+    return Accuracy.of(guesses == splits.labels, splits, kept)

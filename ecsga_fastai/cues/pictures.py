@@ -6,7 +6,7 @@
 __all__ = ['PROPERTIES', 'EVENED', 'FACTS', 'NAMELESS', 'MIN_SPREAD', 'N_SAMPLED', 'graded_cue', 'property_cues', 'fact_cues',
            'factor_cues']
 
-# %% ../../nbs/cues/pictures.ipynb #61af97a2
+# %% ../../nbs/cues/pictures.ipynb #aebc1196
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, cast
@@ -16,7 +16,7 @@ import pandas as pd
 
 from ..core.evidence import Role
 from ..core.probe import Matrix
-from ..core.splits import Cohort
+from ..core.splits import Splits
 from .columns import column_cue
 from .cue import Clues, Cue, Removal, largest_classes
 from .values import N_BINS, is_graded
@@ -45,16 +45,16 @@ NAMELESS = "a look that we cannot name"
 MIN_SPREAD = 0.05  # Of all variance within classes, for a factor; a class's own kinds and poses each hold less
 N_SAMPLED = 3000  # Items; the first few directions are steady by then
 
-# %% ../../nbs/cues/pictures.ipynb #6de8af25
+# %% ../../nbs/cues/pictures.ipynb #9abe4c3f
 def _ends(amounts: np.ndarray, guesses: np.ndarray, low: str, high: str) -> Clues:
     ranks, classes = pd.Series(amounts).rank(pct=True), largest_classes(guesses)
     means = ranks.groupby(guesses).mean()[classes]
     return {int(means.idxmin()): [low], int(means.idxmax()): [high]} if len(classes) > 1 else {}
 
 
-def graded_cue(key: str, title: str, amounts: np.ndarray, ends: tuple[str, str], cohort: Cohort, role: Role) -> Cue:
+def graded_cue(key: str, title: str, amounts: np.ndarray, ends: tuple[str, str], splits: Splits, role: Role) -> Cue:
     "Numbers that mean nothing by themselves, as ranges from one of the `ends` to the other."
-    cue = column_cue(key, title, pd.Series(amounts, dtype=float), cohort, role)
+    cue = column_cue(key, title, pd.Series(amounts, dtype=float), splits, role)
     levels = pd.Series(amounts).groupby(pd.factorize(cast(Any, cue.values))[0]).transform("mean")
     codes, means = pd.factorize(levels, sort=True)
     names = [ends[0], *(f"between, {n} of {len(means)}" for n in range(2, len(means))), ends[1]][: len(means)]
@@ -62,31 +62,31 @@ def graded_cue(key: str, title: str, amounts: np.ndarray, ends: tuple[str, str],
     return replace(cue, values=values, amounts=amounts, clues=lambda: _ends(amounts, cue.guesses, *ends))
 
 
-def property_cues(rows: np.ndarray, cohort: Cohort) -> Iterator[Cue]:
+def property_cues(rows: np.ndarray, splits: Splits) -> Iterator[Cue]:
     "From [the properties](../views/properties.ipynb) of each picture."
     for (name, (title, low, high)), amounts in zip(PROPERTIES.items(), np.array(rows).T):
         if amounts.min() < amounts.max():
-            cue = graded_cue(f"property:{name}", title, amounts, (low, high), cohort, Role.PROPERTY)
+            cue = graded_cue(f"property:{name}", title, amounts, (low, high), splits, Role.PROPERTY)
             yield replace(cue, removal=Removal(evened=(name,) * (name in EVENED)))
 
 
-def fact_cues(facts: pd.DataFrame, cohort: Cohort) -> Iterator[Cue]:
+def fact_cues(facts: pd.DataFrame, splits: Splits) -> Iterator[Cue]:
     "From [what the files say](../readers/facts.ipynb). Only their shape can be a matter of what they show."
     for name, values in facts.items():
-        cue = column_cue(f"file:{name}", FACTS[name], values, cohort, Role.PROPERTY if name == "shape" else Role.TRACE)
+        cue = column_cue(f"file:{name}", FACTS[name], values, splits, Role.PROPERTY if name == "shape" else Role.TRACE)
         yield replace(cue, amounts=values.to_numpy(float)) if is_graded(values) and values.notna().all() else cue
 
 
-def factor_cues(view: str, rows: Matrix, cohort: Cohort) -> Iterator[Cue]:
+def factor_cues(view: str, rows: Matrix, splits: Splits) -> Iterator[Cue]:
     "The factors of one view. They owe nothing to the seed, so their keys hold in a later process."
     from sklearn.utils.extmath import randomized_svd
 
-    sample = np.flatnonzero(cohort.usable)[:: 1 + len(cohort.labels) // N_SAMPLED]
-    x, members = np.array(rows[sample]), np.equal.outer(cohort.classes, cohort.labels[sample]).astype("float32")
+    sample = np.flatnonzero(splits.usable)[:: 1 + len(splits.labels) // N_SAMPLED]
+    x, members = np.array(rows[sample]), np.equal.outer(splits.classes, splits.labels[sample]).astype("float32")
     scale = 1 / (x.std(0) + 1e-3 * np.median(x.std(0)) + 1e-9)
     within = (x - members.T @ (members @ x / members.sum(1, keepdims=True).clip(1))) * scale
     _, sizes, directions = randomized_svd(within, N_BINS, n_iter=3, random_state=0)
     directions = directions[sizes**2 > MIN_SPREAD * np.square(within).sum()] * scale
     for n, amounts in enumerate((rows @ directions.T).T, 1):
-        cue = graded_cue(f"factor:{view}:{n}", NAMELESS, amounts, ("one end", "other end"), cohort, Role.FACTOR)
+        cue = graded_cue(f"factor:{view}:{n}", NAMELESS, amounts, ("one end", "other end"), splits, Role.FACTOR)
         yield replace(cue, clues=dict)

@@ -6,7 +6,9 @@
 __all__ = ['N_BINS', 'TAIL', 'OTHERS', 'SHOWN', 'is_graded', 'typed', 'spelt', 'ranks_of', 'ranges', 'binned', 'one_hot',
            'graded_rows', 'value_clues', 'range_clues']
 
-# %% ../../nbs/cues/values.ipynb #0b61d6a0
+# %% ../../nbs/cues/values.ipynb #61cd1c7f
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy import sparse
@@ -20,10 +22,10 @@ TAIL = 0.01  # At either end of an amount; outliers lie there, and must not set 
 OTHERS = "…"
 SHOWN = 0.2  # Of the items on one side: what a name must cover to be given
 
-# %% ../../nbs/cues/values.ipynb #0107a276
+# %% ../../nbs/cues/values.ipynb #e0cdd985
 def is_graded(values: pd.Series) -> bool:
     "Does the column hold amounts or dates, and not a handful of codes?"
-    return values.dtype.kind in "iufmM" and values.nunique() > 2 * N_BINS
+    return values.dtype.kind in "iufmM" and any(part.nunique() > 2 * N_BINS for part in (values.iloc[:100], values))
 
 
 def typed(name: object, values: pd.Series) -> pd.Series:
@@ -58,8 +60,9 @@ def spelt(value: object) -> str:
 
 def ranks_of(values: pd.Series, n: int) -> np.ndarray:
     "For each amount, which of `n` bins with equally many items it lies in; -1 if it is missing."
-    ranks = values.rank(method="min").to_numpy("float64", na_value=np.nan) - 1
-    return np.nan_to_num(ranks * n // max(values.count(), 1), nan=-1).astype(int)
+    codes, _ = pd.factorize(values, sort=True)
+    counts = np.bincount(codes + 1)[1:]
+    return np.append((counts.cumsum() - counts) * n // max(counts.sum(), 1), -1)[codes]
 
 
 def ranges(values: pd.Series, parts: np.ndarray) -> pd.Series:
@@ -100,6 +103,11 @@ def value_clues(values: pd.Series, guesses: np.ndarray) -> Clues:
     return clues
 
 
+def _briefly(value: Any) -> str:
+    "A measurement in three digits, where that loses only decimals."
+    return f"{value:.3g}" if isinstance(value, float | np.floating) and abs(float(value)) < 100 else spelt(value)
+
+
 def range_clues(amounts: pd.Series, levels: pd.Series, guesses: np.ndarray) -> Clues:
     "The ranges of `amounts` that go with each guess. `levels` has each amount's range; neighbours are joined."
     codes = levels.cat.codes.to_numpy()
@@ -107,7 +115,7 @@ def range_clues(amounts: pd.Series, levels: pd.Series, guesses: np.ndarray) -> C
     ends = amounts.groupby(codes).agg(["min", "max"]).join(usual.set_index("code")["guess"])
     known, clues = ends[ends.index >= 0], dict[int, list[str]]()
     for _, run in known.groupby((known["guess"].diff() != 0).cumsum()):
-        low, high = spelt(run["min"].min()), spelt(run["max"].max())
+        low, high = _briefly(run["min"].min()), _briefly(run["max"].max())
         clues.setdefault(int(run["guess"].iloc[0]), []).append(low if low == high else f"{low} to {high}")
     if -1 in ends.index:
         clues.setdefault(int(ends.at[-1, "guess"]), []).append("missing")

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_FAMILIES', 'KIN', 'GROWTH', 'PLACED', 'PLACES', 'words_in', 'Words']
 
-# %% ../../nbs/cues/words.ipynb #43574f3b
+# %% ../../nbs/cues/words.ipynb #fffe0b2b
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -19,7 +19,7 @@ from ..core.estimates import Accuracy, centred, skill_of
 from ..core.evidence import Role
 from ..core.pattern import RULE
 from ..core.probe import BASE_DECAY, MAX_SAMPLE
-from ..core.splits import ENOUGH, Cohort
+from ..core.splits import ENOUGH, Splits
 from ..core.words import UNSPACED, WINDOW, Terms, idf_of, split_words, tf_idf
 from .columns import column_cue
 from .cue import Clues, Cue, Removal, largest_classes
@@ -57,15 +57,15 @@ def words_in(text: str, place: str | None = None) -> set[str]:
 def _words_at(text: str, place: str) -> set[str]:
     return words_in(text[:1000] if PLACES[place] > 0 else text[-1000:], place)  # Enough of it to hold the window
 
-# %% ../../nbs/cues/words.ipynb #527f93c9
+# %% ../../nbs/cues/words.ipynb #ce320947
 class Words:
     "The cues in a set of texts."
 
-    def __init__(self, texts: pd.DataFrame, terms: Terms, bags: list[np.ndarray], cohort: Cohort) -> None:
-        self.texts, self._terms, self._bags, self.cohort = texts, terms, bags, cohort
+    def __init__(self, texts: pd.DataFrame, terms: Terms, bags: list[np.ndarray], splits: Splits) -> None:
+        self.texts, self._terms, self._bags, self.splits = texts, terms, bags, splits
         self._lengths = pd.Series(sum(np.fromiter(map(len, texts[name]), int) for name in texts))
         self._strata = ranks_of(self._lengths, N_BINS)
-        self._picks = cohort.share(2 * MAX_SAMPLE) & (cohort.folds(2) == 0)
+        self._picks = splits.share(2 * MAX_SAMPLE) & (splits.folds(2) == 0)
         self._sample = np.flatnonzero(self._picks)
         self._words_at = lru_cache(MAX_SAMPLE)(_words_at)
 
@@ -106,7 +106,7 @@ class Words:
         quoted = ", ".join(f'"{word}"' for word in words)
         title = " ".join(filter(None, ["the", place, "word" + ("s" if len(words) > 1 else ""), quoted]))
         values = pd.Series(pd.Categorical.from_codes(has.astype(int), ["without", "with"]))
-        cue = column_cue(f"{place or 'words'}:{' '.join(words)}", title, values, self.cohort, Role.WORDS)
+        cue = column_cue(f"{place or 'words'}:{' '.join(words)}", title, values, self.splits, Role.WORDS)
         clues = {int(np.bincount(cue.guesses[has]).argmax()): list(words)}
         removal = Removal(**dict.fromkeys(filter(None, ["words", place]), tuple(words)))  # type: ignore[arg-type]
         return replace(cue, clues=clues.copy, strata=self._strata, removal=removal)
@@ -137,7 +137,7 @@ class Words:
             words.append(names[gains.argmax()])
             has = np.maximum(has, present[:, gains.argmax()].toarray().ravel())
         cue = replace(self.family(words), left_out=self._picks) if len(words) > 1 else None
-        return cue if cue and skill_of(self.cohort, cue.guesses).value >= RULE else None
+        return cue if cue and skill_of(self.splits, cue.guesses).value >= RULE else None
 
     def _stands_at(self, word: str, place: str) -> bool:
         rows = np.flatnonzero(self.has([word]))
@@ -145,12 +145,12 @@ class Words:
 
     def families(self) -> Iterator[Cue]:
         "The families that lean most, and as further cues those of their words that are boilerplate."
-        (present, names), labels = self._common, self.cohort.labels[self._sample]
+        (present, names), labels = self._common, self.splits.labels[self._sample]
         strata = self._strata[self._sample]
         leanings = np.stack([centred(labels == c, strata) for c in largest_classes(labels)])
         shares = present.getnnz(0) / len(labels)
         z = leanings @ present / np.sqrt(np.outer(np.square(leanings).sum(1), shares * (1 - shares)) + 1e-9)
-        free, cells = np.ones(len(names), bool), strata * self.cohort.n_classes + labels
+        free, cells = np.ones(len(names), bool), strata * self.splits.n_classes + labels
         yield from filter(None, [self._any_of(leanings)] if len(names) else [])
         for _ in range(MAX_FAMILIES):
             if not (best := z.max(0, initial=0) * free).any():
@@ -164,19 +164,19 @@ class Words:
 
     def length(self) -> Cue:
         "How many characters a text has."
-        return column_cue("length", "the length of the text", self._lengths, self.cohort, Role.PROPERTY)
+        return column_cue("length", "the length of the text", self._lengths, self.splits, Role.PROPERTY)
 
     def _answers(self, keeps: Callable[[str], bool]) -> np.ndarray:
         "The held-out answers of a linear model on the terms that it `keeps`."
         kept = np.array([False, *map(keeps, self._terms.numbers)])
         bags = [bag[kept[bag]] for bag in self._bags]
-        return self.cohort.probe(tf_idf(bags, idf_of(bags))).held_out(BASE_DECAY).argmax(1)
+        return self.splits.probe(tf_idf(bags, idf_of(bags))).held_out(BASE_DECAY).argmax(1)
 
     def without(self, words: Sequence[str]) -> Accuracy:
         "The accuracy of a linear model that never sees `words`."
         gone = set(words)
         answers = self._answers(lambda term: gone.isdisjoint([_written(term), *term.split()]))
-        return Accuracy.of(answers == self.cohort.labels, self.cohort)
+        return Accuracy.of(answers == self.splits.labels, self.splits)
 
     def field(self, n: int) -> Cue:
         "What a linear model makes of the field at position `n` alone."
@@ -190,4 +190,4 @@ class Words:
 
     def clues(self, guesses: np.ndarray) -> Clues:
         "The words that go with each of another cue's guesses."
-        return strongest(*self._common, guesses[self._sample], self.cohort.labels[self._sample])
+        return strongest(*self._common, guesses[self._sample], self.splits.labels[self._sample])

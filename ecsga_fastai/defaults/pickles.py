@@ -69,7 +69,7 @@ RELEASED = {
 class UnusualPickleError(pickle.UnpicklingError):
     "The pickle does something that an ordinary exported learner does not."
 
-# %% ../../nbs/defaults/pickles.ipynb #cc1b48ae
+# %% ../../nbs/defaults/pickles.ipynb #e5331127
 def source_digest(source: str) -> str:
     "What `RELEASED` holds for a source text."
     return hashlib.sha256(source.encode()).hexdigest()[:32]
@@ -189,7 +189,7 @@ class _Unpickler(pickle._Unpickler):
     def _instantiate(self, kind: Any, args: Any) -> None:
         raise UnusualPickleError(_name_of(kind))
 
-    dispatch = _STEPS | {pickle.REDUCE[0]: load_reduce}
+    dispatch = _STEPS | {pickle.REDUCE[0]: load_reduce}  # type: ignore[assignment]
 
 
 def ordinary_pickle(path: Path) -> Any:

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['ADAM_RATE', 'clone_model', 'learner_like', 'is_adaptive', 'adaptive_steps', 'clone_learner', 'is_pretrained',
-           'is_delicate', 'last_layer', 'head_group', 'reinitialise', 'split_frozen', 'hypers_of', 'Twin']
+           'trains_pretrained', 'last_layer', 'head_group', 'reinitialise', 'split_frozen', 'hypers_of', 'Twin']
 
 # %% ../../nbs/networks/copies.ipynb #92e202ae
 import copy
@@ -27,7 +27,7 @@ from .passes import cloned, detached, device_of, first_batch
 from .taps import Tap
 from ..runs.state import Ranks, TrainingOnlyCallback, bare_model, is_compiled, kept_rng
 
-# %% ../../nbs/networks/copies.ipynb #94b65001
+# %% ../../nbs/networks/copies.ipynb #65fd7806
 def clone_model(model: nn.Module) -> nn.Module:
     "A deep copy of `model`, without gradients."
     model = bare_model(model)
@@ -87,7 +87,7 @@ def adaptive_steps(learn: Learner, lr: Any) -> Iterator[Any]:
         return
     kept, learn.opt_func, learn.opt = (learn.opt_func, learn.opt), Adam, None
     try:
-        yield ADAM_RATE / 10 if is_delicate(learn) else ADAM_RATE
+        yield ADAM_RATE / 10 if trains_pretrained(learn) else ADAM_RATE
     finally:
         learn.opt_func, learn.opt = kept
 
@@ -103,7 +103,7 @@ def clone_learner(learn: Learner, model: nn.Module | None = None, **changes: Any
     clone.add_cbs([TrainEvalCallback(), *(detached(cb) for cb in learn.cbs if _shapes_training(cb))])
     return clone
 
-# %% ../../nbs/networks/copies.ipynb #aefb3feb
+# %% ../../nbs/networks/copies.ipynb #c85784b4
 def _has_learnt(model: nn.Module) -> bool:
     scales = (p for layer in model.modules() if is_norm(layer) for p in layer.parameters(recurse=False))
     return any(len(scale.unique()) > 1 for scale in scales)
@@ -115,7 +115,7 @@ def is_pretrained(learn: Learner) -> bool:
     return bool(vars(learn).get("pretrained")) or frozen or _has_learnt(learn.model)
 
 
-def is_delicate(learn: Learner) -> bool:
+def trains_pretrained(learn: Learner) -> bool:
     "Would a fit change pretrained weights?"
     return is_pretrained(learn) and not split_frozen(bare_model(learn.model))
 

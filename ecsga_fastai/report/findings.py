@@ -52,7 +52,7 @@ def columns_of(samples: Samples, first: list[str]) -> list[Any]:
     ranks = {name: rank for rank, name in enumerate(dict.fromkeys(first))}
     return [] if samples.rows is None else sorted(samples.rows, key=lambda name: ranks.get(str(name), len(ranks)))[:5]
 
-# %% ../../nbs/report/findings.ipynb #f07c5603
+# %% ../../nbs/report/findings.ipynb #d15593f6
 def _shares(table: pd.DataFrame) -> str:
     "How far the share of one class differs between the groups."
     if table["value"].isin(POOLED).any():  # Those mean other values in each class
@@ -134,15 +134,18 @@ def harm(found: Findings) -> dict[str, Any]:
     prefix = "" if first.verdict == "shortcut" else "That depends on your answer. "
     if new and new.after:
         words = new.summary
-        bars = {"The model, on items like its own": new.before.value, "The model, on the new items": new.after.value}
+        bars = {"The model, on the audited items": new.before.value, "The model, on the new items": new.after.value}
     elif not found.listed:
         words, bars = "Every class counts equally here.", {"The model": model, "Guessing": row.chance}
     elif row.without and (first.kind == GIVES_AWAY or first.verdict == "none"):
         words = f"{prefix}The model seems to get {model:.0%} right. Without {first.title}, expect "
         words += f"{row.without.value:.0%}. Every class counts equally in both."
         bars = {"The model as it is": model, "A model without it": row.without.value}
-    elif not (row.contradicts.n and row.agrees.n):
-        words = f"That cannot be measured: no item shows what the model does where {first.title} is no guide."
+    elif min(row.contradicts.n, row.agrees.n) < ENOUGH:
+        words = (
+            f"That cannot be measured, as the pattern is broken by only {row.contradicts.n} of these items. Where it "
+        )
+        words += "does not hold, the model may do no better than guessing."
         bars = {"The model, with every class counting equally": model, "Guessing": row.chance}
     else:
         usual, others = (each.value for each in row.reported)

@@ -44,13 +44,15 @@ class Extras:
     notes: Sequence[str] = ()
     skipped: Sequence[tuple[str, str]] = field(default_factory=list)
 
-# %% ../../nbs/report/page.ipynb #1703dd5c
+# %% ../../nbs/report/page.ipynb #7b2dc5c0
 def _headline(result: DebiasResult) -> str:
     first = [*result.findings.listed, None][0]
-    if first is None or result.findings.decision.doubt or first.is_fair:
+    if first is None or result.findings.decision.doubt in ("fitted", "unlearnt") or first.is_fair:
         return HEADLINES[result.verdict]
     if result.verdict == "none":
-        return f"The model goes most by {first.title}. No shortcut was proved, which is no all-clear."
+        return f"The model goes most by {first.title}. Only you can tell whether that is a shortcut."
+    if not result.shortcuts:
+        return HEADLINES[result.verdict]
     if result.verdict == "unclear":
         return f"The model may take a shortcut. Should it go by {first.title}?"
     if first.kind == GIVES_AWAY:

@@ -31,7 +31,7 @@ from .groups import clusters_of, grouping
 from .showing import Sections, as_html, as_plain_text
 from .tested import Tested, tested
 
-# %% ../../nbs/ship/calibrate.ipynb #2d85893f
+# %% ../../nbs/ship/calibrate.ipynb #bc70b000
 @dataclass(frozen=True, eq=False, repr=False)
 class Calibration:
     "What `calibrate` did."
@@ -103,7 +103,7 @@ def calibrate(
     if recall is not None:
         check_range("recall", recall, 0, 1, "(]")
     own = learn.loss_func
-    plain_loss = update_wrapper(partial(own), own) if inspect.isroutine(own) else copy.copy(own)
+    plain_loss: Any = update_wrapper(partial(own), own) if inspect.isroutine(own) else copy.copy(own)
     for name in ("activation", "decodes"):  # Those of an earlier calibration
         if type(vars(plain_loss).get(name)).__name__ in (Scaled.__name__, Decide.__name__):
             delattr(plain_loss, name)

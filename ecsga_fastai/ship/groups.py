@@ -24,7 +24,7 @@ from ..cues.values import binned, spelt
 from .sheets import read_groups
 from .tested import Tested
 
-# %% ../../nbs/ship/groups.ipynb #58762916
+# %% ../../nbs/ship/groups.ipynb #4cad7dc8
 MAX_GROUPS = 5000
 
 
@@ -85,7 +85,7 @@ def _one_part(found: Tested, part: Any, items: Any, groups: Any) -> tuple[pd.Dat
 def grouping(found: Tested, by: Any, items: Any = None, groups: Any = None) -> Grouping:
     "What `by` names. Several parts are crossed."
     parts = [_one_part(found, part, items, groups) for part in parts_of(by, len(found.items)) or [None]]
-    codes, names, titles = np.zeros(len(found.items), int), [""], []
+    codes, names, titles = np.zeros(len(found.items), int), [""], list[str]()
     for title, values in (column for table, _ in parts for column in table.items()):
         own, levels = pd.factorize(values, use_na_sentinel=False)
         if len(names) * len(levels) * len(found.items.vocab or []) > max(MAX_GROUPS, 2 * len(found.items.vocab or [])):

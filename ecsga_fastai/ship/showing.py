@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['Sections', 'MAX_SHOWN', 'name_of_group', 'sections', 'as_plain_text', 'as_html', 'plot_by_group', 'write_page']
 
-# %% ../../nbs/ship/showing.ipynb #2d45e6bb
+# %% ../../nbs/ship/showing.ipynb #b56ec3d3
 import os
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from html import escape
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ from ..auto.examples import data_uri
 from ..core.files import write_atomically
 from ..report.drawing import figure, png, short
 
-# %% ../../nbs/ship/showing.ipynb #085622fc
+# %% ../../nbs/ship/showing.ipynb #f86ec697
 Sections = list[tuple[str, pd.DataFrame]]  # Each table under its title
 MAX_SHOWN = 40  # Groups; of more, the weakest are shown
 
@@ -85,7 +86,7 @@ def plot_by_group(by_group: pd.DataFrame, intervals: Mapping[str, tuple[np.ndarr
     "A row for each group, and in it a point and an interval for each model."
     rows = _weakest(by_group, intervals)
     with figure(6.5, 1.2 + len(rows) * (0.2 + 0.1 * len(intervals))) as fig:
-        ax, drawn = fig.subplots(), []
+        ax, drawn = fig.subplots(), list[Any]()
         for n, (name, (low, high)) in enumerate(intervals.items()):
             values, places = (
                 100 * by_group[name].to_numpy()[rows],

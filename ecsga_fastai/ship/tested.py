@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Said', 'Tested', 'in_order_of', 'from_predictions', 'tested']
 
-# %% ../../nbs/ship/tested.ipynb #59c36ff9
+# %% ../../nbs/ship/tested.ipynb #b51741e7
 import os
 import warnings
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ from ..core.estimates import Z95, skill_of
 from ..core.items import Contents, Items
 from ..core.probe import MAX_SAMPLE
 from ..core.spelling import places_among
-from ..core.splits import Cohort
+from ..core.splits import Splits
 from ..core.tables import in_one_order, plain, row_labels, without_row_labels
 from ..cues.values import spelt
 from ..defaults.exported import open_model
@@ -68,7 +68,7 @@ class Tested:
             message = str(error).split(" Give one for each item of")[0].replace("training items", "items")
             raise ValueError(message) from error
 
-# %% ../../nbs/ship/tested.ipynb #4e780cca
+# %% ../../nbs/ship/tested.ipynb #c4363760
 def _prints(training: Source, source: Source) -> tuple[np.ndarray, ...]:
     "What is equal for the same item in either set: its file, or a fingerprint of its inputs, if either is known."
     if "path" == training.items.kind == source.items.kind:
@@ -124,8 +124,8 @@ def from_predictions(name: str, given: Any, labels: pd.Series, codes: np.ndarray
     said = in_order_of(name, answers.probs if has_probs else None, answers.probs.argmax(1), answers.classes, classes)
     check_order(replace(answers, probs=answers.probs[sample]), places_among(classes, answers.classes)[codes[sample]])
     everyone = np.ones(len(codes[sample]), bool)
-    cohort = Cohort(codes[sample], len(classes), everyone, np.arange(len(everyone)))
-    if len(everyone) >= MIN_ITEMS and skill_of(cohort, said.classes[sample]).z < Z95:
+    splits = Splits(codes[sample], len(classes), everyone, np.arange(len(everyone)))
+    if len(everyone) >= MIN_ITEMS and skill_of(splits, said.classes[sample]).z < Z95:
         warnings.warn(
             f"The predictions of {name!r} fit the labels no better than guessing. Check that they are of these items, "
             "and in their order.",

@@ -19,9 +19,9 @@ from ..networks.precision import tensors_in
 from .layers import as_maps
 from .objects import ObjectFinder, stages_of
 
-# %% ../../nbs/views/swaps.ipynb #7ce66969
+# %% ../../nbs/views/swaps.ipynb #067ff207
 KINDS = ("background", "style")
-SHARE = 0.75  # Of the pictures that get each swap. The others keep the model used to real ones
+SHARE = 5 / 6  # Of the pictures that get each swap. The others keep the model used to real ones
 TILES = 4  # Along each side of a donor
 KEPT = 64  # Donors from earlier batches, so that a rare class can give some too
 

@@ -16,7 +16,7 @@ from .balance import has_exceptions
 from .base import Remedy, Request, Treatment
 from ...cues.cue import Removal
 
-# %% ../../../nbs/auto/remedies/removal.ipynb #7a708966
+# %% ../../../nbs/auto/remedies/removal.ipynb #a7b80567
 class Remove(Remedy):
     "Hides columns, words, a mark or a property from the model."
 
@@ -24,7 +24,9 @@ class Remove(Remedy):
 
     def suits(self, finding: Finding) -> bool:
         can_be_learnt = finding.kind != GIVES_AWAY and finding.verdict != "none" and has_exceptions(finding)
-        return bool(finding.removal) and not can_be_learnt
+        # A property that tells the class, unproved, is most often one side of a whole style, which a swap reaches.
+        is_style = bool(finding.removal.evened) and finding.verdict == "unclear"
+        return bool(finding.removal) and not (can_be_learnt or is_style)
 
     def offer(self, findings: Sequence[Finding]) -> str:
         gone = removal_in_words(Removal.of(each.removal for each in findings))

@@ -16,7 +16,7 @@ from .base import Remedy, Request, Treatment
 from ...core.evidence import Role
 from ...views.swaps import KINDS
 
-# %% ../../../nbs/auto/remedies/swap.ipynb #826af11a
+# %% ../../../nbs/auto/remedies/swap.ipynb #ab91140e
 class Swap(Remedy):
     "Trains on pictures that have been given other pictures' backgrounds and styles."
 
@@ -28,14 +28,9 @@ class Swap(Remedy):
         return finding.of_pictures and (are_hard or not has_exceptions(finding))
 
     def offer(self, findings: Sequence[Finding]) -> str:
-        why = (
-            "Its exceptions were not learnt in a trial"
-            if findings[0].has_failed
-            else "Too few pictures clearly break it"
-        )
         return (
-            f"{why}, so make some: train with backgrounds and styles swapped. That assumes that the class lies in "
-            "neither; if it does, accuracy falls"
+            "Train with the pictures' backgrounds and styles swapped, which makes the exceptions that the data lacks. "
+            "That assumes that the class lies in neither; if it does, accuracy falls"
         )
 
     def add_to(self, treatment: Treatment, request: Request) -> Treatment:

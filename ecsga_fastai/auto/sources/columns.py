@@ -19,7 +19,7 @@ from ...cues.columns import column_cue, flags_cue, gaps_cue
 from ...cues.cue import Cue, Removal
 from ...cues.values import graded_rows, is_graded, one_hot
 
-# %% ../../../nbs/auto/sources/columns.ipynb #be6108af
+# %% ../../../nbs/auto/sources/columns.ipynb #944758f0
 class ColumnCues(CueSource):
     "Columns, whether the model reads them or not."
 
@@ -31,8 +31,8 @@ class ColumnCues(CueSource):
 
     def column(self, name: str) -> Cue:
         "The cue of one column."
-        values, cohort = self.scope.values(name), self.scope.target.cohort
-        cue = column_cue(name, f"the column '{name}'", values, cohort, self._role(name, Role.COLUMN))
+        values, splits = self.scope.values(name), self.scope.target.splits
+        cue = column_cue(name, f"the column '{name}'", values, splits, self._role(name, Role.COLUMN))
 
         def scores() -> BiasScores:
             both = self.reading.inputs[name] if name in self.scope.inputs else values
@@ -42,12 +42,12 @@ class ColumnCues(CueSource):
         return replace(cue, scores=cache(scores), removal=self._removal(name))
 
     def _gaps(self, name: str) -> Cue:
-        cue = gaps_cue(name, self.scope.values(name), self.scope.target.cohort, self._role(name, Role.GAPS))
+        cue = gaps_cue(name, self.scope.values(name), self.scope.target.splits, self._role(name, Role.GAPS))
         return replace(cue, removal=self._removal(name))
 
     def _flags(self) -> Cue | None:
         inputs = list(self.scope.inputs)
-        cue = flags_cue(self.scope.table[inputs], self.scope.target.cohort) if inputs else None
+        cue = flags_cue(self.scope.table[inputs], self.scope.target.splits) if inputs else None
         return cue and replace(cue, key=self.scope.key(cue.key))
 
     def cues(self) -> list[Cue]:

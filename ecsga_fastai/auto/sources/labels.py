@@ -16,7 +16,7 @@ from ...core.evidence import Role
 from ...cues.columns import column_cue
 from ...cues.cue import Cue
 
-# %% ../../../nbs/auto/sources/labels.ipynb #ede0ee15
+# %% ../../../nbs/auto/sources/labels.ipynb #4774ef76
 LABEL = "label:"
 
 
@@ -27,7 +27,7 @@ class LabelCues(CueSource):
         if name == self.scope.label:
             return None
         values = pd.Series(self.reading.label_values(name))
-        cue = column_cue(LABEL + name, f"the label '{name}'", values, self.scope.target.cohort, Role.LABEL)
+        cue = column_cue(LABEL + name, f"the label '{name}'", values, self.scope.target.splits, Role.LABEL)
         return replace(cue, left_out=self.reading.labels[:, self.reading.items.label_number(name)] < 0, column=None)
 
     def cues(self) -> list[Cue]:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['families_of', 'PictureCues']
 
-# %% ../../../nbs/auto/sources/pictures.ipynb #8ab65626
+# %% ../../../nbs/auto/sources/pictures.ipynb #e4e8ce77
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -18,7 +18,7 @@ from .scope import CueSource, Maker, Scope
 from ...core.evidence import Role
 from ...core.probe import BASE_DECAY
 from ...core.scores import BiasScores
-from ...core.splits import Cohort
+from ...core.splits import Splits
 from ...cues.concepts import BUILT_IN, N_DESCRIBED, UNSEEN, Family, concept_cues, thing
 from ...cues.cue import Clues, Cue
 from ...cues.marks import mark_cue
@@ -27,7 +27,7 @@ from ...cues.pictures import PROPERTIES, fact_cues, factor_cues, property_cues
 from ...views.concepts import Describer, picture_side
 from ...views.pictures import PICTURE_VIEWS
 
-# %% ../../../nbs/auto/sources/pictures.ipynb #aecce786
+# %% ../../../nbs/auto/sources/pictures.ipynb #491d2a8e
 def families_of(concepts: Any) -> list[Family]:
     "`True` is the built-in list, a text is a concept of the user's, and a list may hold both."
     parts = list(concepts) if isinstance(concepts, list | tuple) else [concepts] if concepts else []
@@ -50,9 +50,9 @@ class PictureCues(CueSource):
         self._describer = Describer(reading.device, cached) if self.families else None
 
     @property
-    def cohort(self) -> Cohort:
+    def splits(self) -> Splits:
         "The items and their labels. Asking for them starts the pass over the pictures."
-        return self.scope.target.cohort
+        return self.scope.target.splits
 
     def _rows(self, name: str) -> Any:
         return self.reading.rows(name)[0]
@@ -61,7 +61,7 @@ class PictureCues(CueSource):
     def _concepts(self) -> list[Cue]:
         if self._describer is None:
             return []
-        reading, labels = self.reading, self.cohort.labels
+        reading, labels = self.reading, self.splits.labels
         # The classes take turns, in an order that owes nothing to the seed, so that a second search finds them cached.
         order = np.random.default_rng(0).permutation(len(labels))
         sample = order[pd.Series(order).groupby(labels[order]).cumcount().argsort(kind="stable")][:N_DESCRIBED]
@@ -73,7 +73,7 @@ class PictureCues(CueSource):
         known = [
             rows for name in (OWN, *PICTURE_VIEWS, "sketch", "properties") if (rows := self._rows(name)) is not None
         ]
-        return list(concept_cues(self.families, logits, sample, np.hstack(known[:3]), self.cohort))
+        return list(concept_cues(self.families, logits, sample, np.hstack(known[:3]), self.splits))
 
     @property
     def _applies(self) -> bool:
@@ -91,14 +91,14 @@ class PictureCues(CueSource):
     @cached_property
     def _cues(self) -> list[Cue]:
         "All but those that have been removed."
-        cohort, facts, removed = self.cohort, self.reading.facts, self.reading.removed
-        found = [] if facts is None else list(fact_cues(facts, cohort))
+        splits, facts, removed = self.splits, self.reading.facts, self.reading.removed
+        found = [] if facts is None else list(fact_cues(facts, splits))
         if (properties := self._rows("properties")) is not None and np.isfinite(properties).all():
-            found += [cue for cue in property_cues(properties, cohort) if cue.key.split(":")[1] not in removed.evened]
-            found += filter(None, [mark_cue(self._rows("detail"), cohort)])
+            found += [cue for cue in property_cues(properties, splits) if cue.key.split(":")[1] not in removed.evened]
+            found += filter(None, [mark_cue(self._rows("detail"), splits)])
         views = [(view, self._rows(view)) for view in (*PICTURE_VIEWS, OWN) if self._applies]
         factors = [
-            cue for view, rows in views if isinstance(rows, np.ndarray) for cue in factor_cues(view, rows, cohort)
+            cue for view, rows in views if isinstance(rows, np.ndarray) for cue in factor_cues(view, rows, splits)
         ]
         for n, cue in enumerate(factors, 1):
             title = f"{cue.title if self.reading.has_pictures else 'a trait that we cannot name'} (no. {n})"
@@ -107,7 +107,7 @@ class PictureCues(CueSource):
 
     def clues(self, view: str, guesses: np.ndarray) -> Clues:
         "What is shown to be in the pictures that `guesses` take for each class."
-        labels = self.cohort.labels
+        labels = self.splits.labels
         if self._concepts:
             present = pd.concat([pd.get_dummies(cue.values).drop(columns=UNSEEN) for cue in self._concepts], axis=1)
             names = [f"{name}, by a model's guess" if name in BUILT_IN[2].names else name for name in present]
@@ -123,7 +123,7 @@ class PictureCues(CueSource):
         if rows is None or rows.shape[1] < 9 or not flags.any() or scores.predicted is None:  # Grey has no colour
             return False
         guesses = scores.predicted.numpy()
-        said = replace(self.cohort, labels=guesses).probe(rows).held_out(BASE_DECAY).argmax(1)
+        said = replace(self.splits, labels=guesses).probe(rows).held_out(BASE_DECAY).argmax(1)
         return bool((said == guesses)[flags].mean() > 1 / 2)
 
     def searched(self) -> list[str]:

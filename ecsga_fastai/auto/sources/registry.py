@@ -39,7 +39,7 @@ from ...cues.values import N_BINS, graded_rows, is_graded, one_hot, spelt
 # %% ../../../nbs/auto/sources/registry.ipynb #40c30bc1
 SOURCES: list[type[CueSource]] = [ViewCues, ColumnCues, LabelCues, TextCues, PictureCues]
 
-# %% ../../../nbs/auto/sources/registry.ipynb #dd1a3299
+# %% ../../../nbs/auto/sources/registry.ipynb #520981c7
 def _group_alike(first: pd.Series, second: pd.Series) -> bool:
     "Do two columns put the items in the same groups?"
     return np.array_equal(*(pd.factorize(each, use_na_sentinel=False)[0] for each in (first, second)))
@@ -73,7 +73,7 @@ class Sources:
         "The scores to train against. For a cue with values, they flag every item that contradicts it."
         if cue.values is None and cue.scores:
             return cue.scores()
-        return value_scores(cue, self.target.items, self.target.cohort)
+        return value_scores(cue, self.target.items, self.target.splits)
 
     def without(self, removal: Removal, label: int | None = None) -> Accuracy | None:
         """The accuracy of a quick model that never gets the columns or words of `removal`; None for anything else.
@@ -81,25 +81,25 @@ class Sources:
         """
         if removal.columns:
             rest = self.reading.inputs.iloc[: len(self.reading.items)].drop(columns=list(removal.columns))
-            cohort = self.target.cohort if label is None else self.target.cohort.one_against_rest(label)
-            return self.reading.ranks.first(accuracy_of(rest, cohort))
+            splits = self.target.splits if label is None else self.target.splits.one_against_rest(label)
+            return self.reading.ranks.first(accuracy_of(rest, splits))
         words = self.scope.source(TextCues).words
         return self.reading.ranks.first(words.without(removal.words)) if removal.words and words else None
 
     def _given(self, key: str, values: pd.Series, has_name: bool) -> Cue:
         title = f"the column '{key}'" if has_name else "the attribute that you gave"
-        return column_cue(key, title, values, self.target.cohort, Role.METADATA)
+        return column_cue(key, title, values, self.target.splits, Role.METADATA)
 
     def _of_finding(self, finding: Finding) -> Cue:
         "The cue of an earlier search, to be judged afresh on this model."
-        finding, cohort = finding.aligned_to(self.target.items), self.target.cohort
+        finding, splits = finding.aligned_to(self.target.items), self.target.splits
         numbers = {name: n for n, name in enumerate(self.target.names)}
         clues = {numbers[name]: words for name, words in finding.clues.items() if name in numbers}
         key, title, role, scores = finding.view, finding.title, finding.evidence.role, finding.scores
         if role in (Role.VIEW, Role.OWN):
             cue = Cue(key, title, role, cast(Tensor, scores.predicted).numpy(), scores=lambda: scores)
         else:
-            cue = replace(column_cue(key, title, finding.values, cohort, role), values=finding.values)
+            cue = replace(column_cue(key, title, finding.values, splits, role), values=finding.values)
         wrong = None if scores.suspect is None else scores.suspect.numpy()
         return replace(cue, clues=clues.copy, amounts=finding.amounts, removal=finding.removal, wrong=wrong)
 

@@ -21,7 +21,7 @@ from ...core.probe import Matrix
 from ...core.scores import BiasScores
 from ...cues.cue import Cue
 
-# %% ../../../nbs/auto/sources/scope.ipynb #34db4d0e
+# %% ../../../nbs/auto/sources/scope.ipynb #b23f97f9
 Maker = Callable[[], Cue | None]  # Makes a cue when it is needed, so that a wrong name is refused before any work
 S = TypeVar("S", bound="CueSource")
 
@@ -78,11 +78,11 @@ class Scope:
         if rows[0] is None or not self.can_search:
             raise ValueError(f"A view needs rows of features, and at most {MAX_TABLE_CELLS:,} items times classes.")
         (train, valid), target = self.reading.with_valid(rows), self.target
-        scores = linear_scores(train, target.cohort, target.items, valid, known, source=f"linear peers on {on}")
+        scores = linear_scores(train, target.splits, target.items, valid, known, source=f"linear peers on {on}")
         scores = self.reading.ranks.first(scores)
         if self.label is None:
             return scores
-        return replace(scores, values=scores.values.where(torch.from_numpy(target.cohort.usable), 0.5))
+        return replace(scores, values=scores.values.where(torch.from_numpy(target.splits.usable), 0.5))
 
 # %% ../../../nbs/auto/sources/scope.ipynb #1964b7ac
 class CueSource:

@@ -5,22 +5,23 @@
 # %% auto #0
 __all__ = ['TextCues']
 
-# %% ../../../nbs/auto/sources/texts.ipynb #be081497
+# %% ../../../nbs/auto/sources/texts.ipynb #bf2d29a3
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 from .scope import CueSource, Maker
 from ...cues.cue import Cue
 from ...cues.words import PLACES, Words
 
-# %% ../../../nbs/auto/sources/texts.ipynb #62464e7e
+# %% ../../../nbs/auto/sources/texts.ipynb #892458c7
 class TextCues(CueSource):
     "Nothing, unless the items are texts."
 
     @cached_property
     def words(self) -> Words | None:
         "The words of the texts, if there are texts."
-        return self.reading.words(self.scope.target.cohort)
+        return self.reading.words(self.scope.target.splits)
 
     def _keyed(self, cue: Cue) -> Cue:
         return replace(cue, key=self.scope.key(cue.key))
@@ -32,12 +33,16 @@ class TextCues(CueSource):
         (kind, _, rest), texts = key.partition(":"), self.reading.contents.texts
         if texts is None:
             return None
+
+        def words() -> Words:
+            return cast(Words, self.words)
+
         if key.removeprefix("view:") == "length":
-            return lambda: self.words and self._keyed(self.words.length())
+            return lambda: self._keyed(words().length())
         if kind == "field" and rest in texts and texts.shape[1] > 1:
-            return lambda: self.words and self.words.field(list(texts).index(rest))
+            return lambda: words().field(list(texts).index(rest))
         if kind in ("words", *PLACES) and rest.split():
-            return lambda: self.words and self.words.family(rest.lower().split(), kind if kind in PLACES else None)
+            return lambda: words().family(rest.lower().split(), kind if kind in PLACES else None)
         return None
 
     def examples(self) -> list[str]:

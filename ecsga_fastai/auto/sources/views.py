@@ -19,7 +19,7 @@ from ...core.evidence import Role
 from ...core.scores import BiasScores
 from ...cues.cue import Cue
 
-# %% ../../../nbs/auto/sources/views.ipynb #fa417eb4
+# %% ../../../nbs/auto/sources/views.ipynb #3fcde755
 _TITLES = {"texture": "the texture or style", "words": "single words", OWN: "what the model learns first"}
 
 
@@ -37,7 +37,7 @@ class ViewCues(CueSource):
 
     def view(self, name: str) -> Cue:
         "The cue of one view."
-        rows = self.reading.rows(name, self.scope.target.cohort.labels)
+        rows = self.reading.rows(name, self.scope.target.splits.labels)
         return self._of_scores(name, self.scope.peers(rows, on=f"the {name} view"))
 
     def own(self) -> Cue | None:

@@ -1,0 +1,1 @@
+"""Measurements for the manual that the installed package has no need of. `python -m benchmarks` runs them."""
