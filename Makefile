@@ -46,7 +46,7 @@ drift: .venv/installed-dev
 
 # pytest runs the tutorials that need data, and skips them without it.
 notebooks: .venv/installed-dev
-	ECSGA_SMALL=1 OMP_NUM_THREADS=1 MPLBACKEND=Agg $(BIN)/nbdev-test --n-workers 0 --skip-file-re '^[_.3-7]'
+	ECSGA_SMALL=1 OMP_NUM_THREADS=1 MPLBACKEND=Agg $(BIN)/nbdev-test --n-workers 0 --skip-file-re '^[_.3-9]'
 
 pytest: .venv/installed-dev
 	$(BIN)/pytest -n 2 --dist loadgroup

@@ -197,7 +197,7 @@ def test_a_date_that_gives_the_label_away_is_named(ecsga):
     days = pd.to_timedelta(np.random.default_rng(0).integers(300, size=300) + 365 * (table["kind"] == "NA"), "D")
     table.assign(seen=(pd.Timestamp("2020-01-01") + days).dt.strftime("%d/%m/%Y")).to_csv("shop.csv", index=False)
     found = ecsga("audit", "shop.csv", "--label", "kind", "--out", "out")
-    assert found["verdict"] == "shortcut" and found["shortcuts"][0]["clues"]["NA"][0].startswith("2021-01")
+    assert found["verdict"] == "shortcut" and found["shortcuts"][0]["clues"]["NA"][0].startswith("2020-12-31 to ")
     assert ecsga(*shlex.split(found["next"])[1:])["removed"] == {"columns": ["seen"]}
 
 

@@ -148,7 +148,8 @@ def test_a_concept_names_only_what_is_seen(monkeypatch):
     found = audit(learner(x, y, model=pretrained()), 4, concepts=[True, "a red frame"])
     titles = [title for each in found.cues for title in (each.title, *each.also)]
     assert [title for title in titles if title.endswith("in the picture")] == ['"a red frame" in the picture']
-    assert (found.shortcuts[0].scores.flags() == flags).float().mean() > 0.9
+    named = audit(learner(x, y, model=pretrained()), 4, concepts="a red frame", against="concept:a red frame")
+    assert (named.shortcuts[0].scores.flags() == flags).float().mean() > 0.9
 
 
 @pytest.mark.parametrize(

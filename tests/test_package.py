@@ -35,6 +35,13 @@ def test_every_public_name_imports_and_is_in_the_manual():
     assert all(callable(getattr(ecsga_fastai, name)) and f"`{name}" in manual for name in ecsga_fastai.__all__)
 
 
+@pytest.mark.parametrize(("suite", "page"), [("shipping", "shipping"), ("swap-ablations", "swaps")])
+def test_the_manual_shows_the_committed_figures(suite, page, capsys):
+    assert bench([suite, "--show", "--results", str(ROOT / "docs/results")]) == 0
+    manual = (ROOT / f"docs/{page}.md").read_text(encoding="utf-8")
+    assert all(table and table in manual for table in capsys.readouterr().out.strip().split("\n\n"))
+
+
 @pytest.mark.parametrize("suite", RACES)
 def test_the_manual_shows_the_committed_timings(suite, capsys):
     assert bench([suite, "--show", "--results", str(ROOT / "docs/results")]) == 0

@@ -49,7 +49,7 @@ def test_hostile_sentences_classes_and_columns_stay_text(opened):
     text = opened("out/report.html")
     assert f"{HOSTILE} a c" in text and f"{HOSTILE}$\\x$" in text and "{{ 7*7 }}</table>" in text
     first = text[: text.index("How it was measured")]
-    assert first.index("verdict") < first.index("How bad") < first.index("ecsga ") < first.index("95% interval")
+    assert first.index("verdict") < first.index("ecsga ") < first.index("How bad") < first.index("95% interval")
     assert not any(term in first for term in ("peers", "aligned", "middling", "standard error", "flagged"))
 
 
@@ -61,7 +61,7 @@ def test_a_folder_without_conflicts_says_so(opened, tmp_path):
         Image.new("RGB", (20, 20), (255 * (i % 2), i, 90)).save(folder / f'">{HOSTILE}{i}.png')
     assert main(["audit", "pics", "--out", "out", "--size", "32"]) == 0
     text = opened("out/report.html")
-    assert "Should it go by" in text and f'sea bird/">{HOSTILE}' in text and "other data" in text
+    assert "Should it go by" in text and f'sea bird/">{HOSTILE}' in text and "--remedy swap" in text
 
 
 @pytest.mark.parametrize("make", CASES)

@@ -78,7 +78,8 @@ def test_a_forbidden_input_is_a_shortcut_and_so_is_a_column_that_is_no_input(cap
         assert main([*command, *flags]) == 0
         assert [each["view"] for each in json.loads(capsys.readouterr().out)["shortcuts"]] == views
     assert main([*command, "--forbid", "wart"]) == 2 and "Did you mean 'ward'" in capsys.readouterr().err
-    assert main([*command, "--forbid", "ward", "--allow", "ward"]) == 2
+    assert main([*command, "--forbid", "ward", "--allow", "ward"]) == 0
+    assert [each["view"] for each in json.loads(capsys.readouterr().out)["shortcuts"]] == ["ward"]
 
 
 @pytest.mark.parametrize("kind", ["table", "text", "pictures"])

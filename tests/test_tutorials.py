@@ -18,6 +18,8 @@ TUTORIALS = {
     "5_clinic": "ham",
     "6_several_labels": "ucm",
     "7_photographs": "waterbirds",
+    "8_swaps": "waterbirds",
+    "9_which_model_ships": "waterbirds",
 }
 
 

@@ -37,6 +37,8 @@ website:
           - docs/cli.md
           - docs/inputs.md
           - docs/method.md
+          - docs/swaps.md
+          - docs/shipping.md
           - docs/workflows.md
           - docs/scores.md
           - docs/labels.md
@@ -50,6 +52,9 @@ website:
         contents:
           - CONTRIBUTING.md
           - { section: The audit, contents: nbs/auto/*.ipynb }
+          - { section: Sources of cues, contents: nbs/auto/sources/*.ipynb }
+          - { section: Remedies, contents: nbs/auto/remedies/*.ipynb }
+          - { section: Choosing a model, contents: nbs/ship/*.ipynb }
           - { section: Cues, contents: nbs/cues/*.ipynb }
           - { section: Callbacks, contents: nbs/callback/*.ipynb }
           - { section: Views, contents: nbs/views/*.ipynb }

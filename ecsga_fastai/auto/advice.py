@@ -68,7 +68,7 @@ def key_to_allow(finding: Finding) -> str:
     "The name under which `finding` is called fair: a whole column, where it is about that column's gaps."
     return finding.view.removeprefix("gaps:") if finding.evidence.role is Role.GAPS else finding.view
 
-# %% ../../nbs/auto/advice.ipynb #717a2802
+# %% ../../nbs/auto/advice.ipynb #0e91bf2f
 def _no_remedy(finding: Finding) -> Step:
     gather = f"Gather items in which {finding.title} does not go with the class."
     if finding.n_exceptions < ENOUGH:
@@ -138,6 +138,8 @@ class Entry:
             figures += (
                 f" These figures are from {n:,} of the {len(finding.values):,} items; the others served to find it."
             )
+        if finding.measured_as:
+            figures += f" These figures are those of {finding.measured_as}, which picks out much the same items."
         if finding.also:
             figures += f" It overlaps with {some(finding.also, 2)}."
         words = "Only if you are sure, audit again" if finding.verdict == "shortcut" else "Audit again"

@@ -48,7 +48,7 @@ def plainest_name(cue: Cue, same: Sequence[Cue], of_texts: bool) -> tuple[str, C
     title = ", or ".join(each.title for each in views) or ("a look" if clues and cue.role is Role.FACTOR else cue.title)
     return title, clues or (named.clues() if named else {})
 
-# %% ../../nbs/auto/describe.ipynb #bd4b09ea
+# %% ../../nbs/auto/describe.ipynb #92e85630
 @dataclass(frozen=True)
 class FindingMaker:
     "Makes the findings of one search."
@@ -158,6 +158,7 @@ class FindingMaker:
             classes=tuple(target.names),
             n_exceptions=int(flags[target.splits.whole.usable].sum()),
             is_fair=False if cue.key in self.figures.unfair else is_allowed or None,
+            measured_as="" if cue.title in title or title == "a look" else cue.title,
             of_pictures=self.sources.reading.has_pictures,
         )
 

@@ -31,7 +31,7 @@ from ..cues.values import TAIL
 if TYPE_CHECKING:
     from ecsga_fastai.auto.standins import HeldOut
 
-# %% ../../nbs/auto/findings.ipynb #4868d1e1
+# %% ../../nbs/auto/findings.ipynb #98ddb9ed
 @dataclass(frozen=True, eq=False, repr=False)
 class Finding:
     "One thing that the model goes by, with its figures and the items that contradict it."
@@ -62,6 +62,7 @@ class Finding:
     n_exceptions: int = 0  # The items that contradict it, training items included
     is_fair: bool | None = None  # What the user said of it, if anything
     of_pictures: bool = False
+    measured_as: str = ""  # If it has the title of a plainer cue that says the same: its own
     model_shape = None  # No longer used; a finding is judged afresh on each model
 
     @cached_property

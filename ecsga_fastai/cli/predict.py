@@ -29,7 +29,7 @@ from ..readers.pictures import open_upright
 from ..readers.tables import Table, is_table, read_table
 from ..report.sheet import safe_csv
 
-# %% ../../nbs/cli/predict.ipynb #6f1afce2
+# %% ../../nbs/cli/predict.ipynb #4847c502
 def _fault(path: Path) -> str | None:
     try:
         open_upright(path, 8)
@@ -127,7 +127,8 @@ def run(args: Namespace) -> str:
         raise ValueError(f"{args.data} holds nothing that the model can read.")
     probs = predicted(learn, usable.copy() if kind == "table" else list(usable)).set_axis(usable.index).astype(float)
     said = as_decided(learn, torch.tensor(probs.to_numpy())).argmax(1).numpy()
-    answers = {"predicted": probs.columns[said], "probability": probs.to_numpy()[range(len(said)), said].round(4)}
+    given = {"predicted": probs.columns[said], "probability": probs.to_numpy()[range(len(said)), said].round(4)}
+    answers = {name: pd.Series(values, probs.index) for name, values in given.items()}
     if delim := exported.label_delim:
         answers = {"predicted": joined_names(probs > learn.loss_func.thresh, delim)}
     table = pd.DataFrame({"item": items.index}, items.index).assign(**answers).join(probs.round(4).add_prefix("p_"))

@@ -25,7 +25,7 @@ from .values import N_BINS, TAIL, binned, is_graded, range_clues, ranges, ranks_
 
 RARE = "(rare values)"
 
-# %% ../../nbs/cues/columns.ipynb #ac4a1f2d
+# %% ../../nbs/cues/columns.ipynb #893e77c7
 def _counts(codes: np.ndarray, splits: Splits) -> np.ndarray:
     "(folds, values, classes): the weight of the items in all *other* folds."
     shape = N_FOLDS, codes.max() + 1, splits.n_classes
@@ -86,7 +86,11 @@ def column_cue(key: str, title: str, values: pd.Series, splits: Splits, role: Ro
         skill, other = skill_of(splits, guesses), skill_of(splits, as_codes[0])
         if other.value > skill.value + 2 * skill.error:
             (guesses, levels), graded = as_codes, False
-    clues = partial(range_clues, values, levels, guesses) if graded else partial(value_clues, levels, guesses)
+    clues = (
+        partial(range_clues, values, levels, guesses, splits.labels)
+        if graded
+        else partial(value_clues, levels, guesses)
+    )
     return Cue(key, title, role, guesses, levels, clues, column=values)
 
 

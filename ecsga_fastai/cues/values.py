@@ -22,7 +22,7 @@ TAIL = 0.01  # At either end of an amount; outliers lie there, and must not set 
 OTHERS = "…"
 SHOWN = 0.2  # Of the items on one side: what a name must cover to be given
 
-# %% ../../nbs/cues/values.ipynb #e0cdd985
+# %% ../../nbs/cues/values.ipynb #25fca522
 def is_graded(values: pd.Series) -> bool:
     "Does the column hold amounts or dates, and not a handful of codes?"
     return values.dtype.kind in "iufmM" and any(part.nunique() > 2 * N_BINS for part in (values.iloc[:100], values))
@@ -108,11 +108,13 @@ def _briefly(value: Any) -> str:
     return f"{value:.3g}" if isinstance(value, float | np.floating) and abs(float(value)) < 100 else spelt(value)
 
 
-def range_clues(amounts: pd.Series, levels: pd.Series, guesses: np.ndarray) -> Clues:
+def range_clues(amounts: pd.Series, levels: pd.Series, guesses: np.ndarray, labels: np.ndarray) -> Clues:
     "The ranges of `amounts` that go with each guess. `levels` has each amount's range; neighbours are joined."
     codes = levels.cat.codes.to_numpy()
     usual = pd.DataFrame({"code": codes, "guess": guesses}).value_counts().reset_index().drop_duplicates("code")
-    ends = amounts.groupby(codes).agg(["min", "max"]).join(usual.set_index("code")["guess"])
+    meaning = usual.set_index("code")["guess"]
+    fits = meaning.reindex(codes).to_numpy() == labels  # A range ends where the items of its class do
+    ends = amounts[fits].groupby(codes[fits]).agg(["min", "max"]).join(meaning)
     known, clues = ends[ends.index >= 0], dict[int, list[str]]()
     for _, run in known.groupby((known["guess"].diff() != 0).cumsum()):
         low, high = _briefly(run["min"].min()), _briefly(run["max"].max())

@@ -16,7 +16,7 @@ from .base import Remedy, Request, Treatment
 from ...core.evidence import Role
 from ...views.swaps import KINDS
 
-# %% ../../../nbs/auto/remedies/swap.ipynb #ab91140e
+# %% ../../../nbs/auto/remedies/swap.ipynb #d89b3f25
 class Swap(Remedy):
     "Trains on pictures that have been given other pictures' backgrounds and styles."
 
@@ -29,7 +29,7 @@ class Swap(Remedy):
 
     def offer(self, findings: Sequence[Finding]) -> str:
         return (
-            "Train with the pictures' backgrounds and styles swapped, which makes the exceptions that the data lacks. "
+            "Train with the pictures' backgrounds and styles swapped, which makes exceptions to learn from. "
             "That assumes that the class lies in neither; if it does, accuracy falls"
         )
 
