@@ -12,9 +12,9 @@ from ecsga_fastai.auto.given import read_given
 from ecsga_fastai.auto.question import Question
 from ecsga_fastai.auto.remedies.base import Remedy
 from ecsga_fastai.auto.remedies.registry import REMEDIES
+from ecsga_fastai.auto.scope import CueSource
 from ecsga_fastai.auto.search import search
 from ecsga_fastai.auto.sources import registry
-from ecsga_fastai.auto.sources.scope import CueSource
 from ecsga_fastai.auto.standins import GivenStandIn
 from ecsga_fastai.core.evidence import Role
 from ecsga_fastai.cues.columns import column_cue

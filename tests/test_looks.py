@@ -13,7 +13,7 @@ from sklearn.datasets import load_digits
 from torch import nn
 
 from ecsga_fastai import audit, audit_predictions
-from ecsga_fastai.auto.sources import pictures
+from ecsga_fastai.auto import pictures
 from ecsga_fastai.cues.marks import mark_cue
 from ecsga_fastai.cues.pictures import PROPERTIES
 from ecsga_fastai.data.planted import part_mnist

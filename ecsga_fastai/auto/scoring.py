@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['bias_scores']
 
-# %% ../../nbs/auto/scoring.ipynb #c17b6050
+# %% ../../nbs/auto/scoring.ipynb #0d6f0cc1
 import warnings
 from typing import Any
 
@@ -15,8 +15,8 @@ from fastai.learner import Learner
 from .clones import BATCH_EVENTS, MAX_CACHE_BYTES, Cloner
 from .loaders import LearnerReading
 from .reading import OWN, functions_in, parts_of
+from .scope import Scope
 from .sources.registry import Sources
-from .sources.scope import Scope
 from ..callback.peers import PeerPickingCallback
 from ..core.checks import check_count
 from ..core.scores import BiasScores

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MAX_FINDINGS', 'MAX_CUES', 'search']
 
-# %% ../../nbs/auto/search.ipynb #8c4c274e
+# %% ../../nbs/auto/search.ipynb #a151c7cc
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
@@ -23,8 +23,8 @@ from .findings import Finding, importance, of_labels
 from .found import N_LISTED, Findings
 from .question import Question
 from .reading import Reading, Target, parts_of
+from .scope import Scope
 from .sources.registry import Sources
-from .sources.scope import Scope
 from .standins import HeldOut, StandIn
 from ..core.estimates import Z95, Estimate, as_skill, skill_of
 from ..core.evidence import Role

@@ -111,7 +111,7 @@ def matching(names: Sequence[str], columns: Sequence[str], spoken_for: Collectio
             chosen = [each for each in chosen if each not in found] if name.startswith("!") else [*chosen, *found]
     return list(dict.fromkeys(chosen))
 
-# %% ../../nbs/cli/settings.ipynb #fdb9208d
+# %% ../../nbs/cli/settings.ipynb #7e67a2c2
 def _toml(value: Any) -> str:
     return json.dumps(value, ensure_ascii=False, default=str).replace("\x7f", "\\u007f")
 
@@ -147,7 +147,8 @@ def offered_settings(args: Namespace, open_questions: dict[str, str]) -> str:
     "This run's options as a settings file. `open_questions` has the title of each finding, by its key."
     keys = {name: name for name in _OFFERED} | {"inputs": "feature", "groups": "together"}
     values = {key: vars(args).get(name) for key, name in keys.items()}
-    lines = ["# Made by ecsga_fastai. Pass this file to --config, or copy it beside your data as ecsga.toml."]
+    lines = [f"# Made by ecsga_fastai, for {_toml(args.data.name)}."]
+    lines.append("# Pass this file to --config, or copy it beside your data as ecsga.toml.")
     if paths := {name: _seen_from(args.out, path) for name in ("model", "new") if (path := vars(args).get(name))}:
         lines.append("# Paths start from this file's folder, so change them if you move it.")
     lines += [

@@ -5,14 +5,14 @@
 # %% auto #0
 __all__ = ['ColumnCues']
 
-# %% ../../../nbs/auto/sources/columns.ipynb #8177e3d8
+# %% ../../../nbs/auto/sources/columns.ipynb #179752ea
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, cast
 
 import pandas as pd
 
-from .scope import CueSource, Maker
+from ..scope import CueSource, Maker
 from ...core.evidence import Role
 from ...core.scores import BiasScores
 from ...cues.columns import column_cue, flags_cue, gaps_cue

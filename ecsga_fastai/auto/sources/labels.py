@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['LABEL', 'LabelCues']
 
-# %% ../../../nbs/auto/sources/labels.ipynb #8afe20e6
+# %% ../../../nbs/auto/sources/labels.ipynb #ea3b8b6f
 from dataclasses import replace
 from functools import partial
 
 import pandas as pd
 
-from .scope import CueSource, Maker
+from ..scope import CueSource, Maker
 from ...core.evidence import Role
 from ...cues.columns import column_cue
 from ...cues.cue import Cue

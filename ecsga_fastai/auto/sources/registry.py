@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['SOURCES', 'Sources']
 
-# %% ../../../nbs/auto/sources/registry.ipynb #f1dd5d30
+# %% ../../../nbs/auto/sources/registry.ipynb #735ea27b
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -19,11 +19,11 @@ import torch
 from torch import Tensor
 
 from ..findings import Finding
+from ..pictures import PictureCues
 from ..reading import Reading, Target, parts_of
+from ..scope import CueSource, Maker, Scope
 from .columns import ColumnCues
 from .labels import LabelCues
-from .pictures import PictureCues
-from .scope import CueSource, Maker, Scope
 from .texts import TextCues
 from .views import ViewCues
 from ...core.estimates import Accuracy

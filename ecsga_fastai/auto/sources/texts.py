@@ -5,12 +5,12 @@
 # %% auto #0
 __all__ = ['TextCues']
 
-# %% ../../../nbs/auto/sources/texts.ipynb #bf2d29a3
+# %% ../../../nbs/auto/sources/texts.ipynb #50d58f74
 from dataclasses import replace
 from functools import cached_property
 from typing import cast
 
-from .scope import CueSource, Maker
+from ..scope import CueSource, Maker
 from ...cues.cue import Cue
 from ...cues.words import PLACES, Words
 

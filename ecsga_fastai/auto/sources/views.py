@@ -5,15 +5,15 @@
 # %% auto #0
 __all__ = ['ViewCues']
 
-# %% ../../../nbs/auto/sources/views.ipynb #4b2ba025
+# %% ../../../nbs/auto/sources/views.ipynb #f1de1dd0
 from functools import partial
 from typing import Any, cast
 
 from torch import Tensor
 
+from ..pictures import PictureCues
 from ..reading import OWN
-from .pictures import PictureCues
-from .scope import CueSource, Maker
+from ..scope import CueSource, Maker
 from .texts import TextCues
 from ...core.evidence import Role
 from ...core.scores import BiasScores
