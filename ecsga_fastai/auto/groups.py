@@ -59,10 +59,12 @@ def overall(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def does_worse(table: pd.DataFrame) -> bool:
-    "Is the mean over groups lower after debiasing than after plain training, by more than luck would explain?"
-    means, weights = overall(table).loc["mean of groups"], _weights(table)
+    "Does debiasing lower the mean over groups by more than luck would explain, with no gain for the worst group?"
+    figures, weights = overall(table), _weights(table)
+    means, worst = figures.loc["mean of groups"], figures.loc["worst group"]
     variances = table["plain"] * (1 - table["plain"]) / table["items"]
-    return bool(means["debiased"] < means["plain"] - Z95 * np.sqrt(weights**2 @ variances))
+    falls = means["debiased"] < means["plain"] - Z95 * np.sqrt(weights**2 @ variances)
+    return bool(falls and worst["debiased"] <= worst["plain"])
 
 
 def does_better(table: pd.DataFrame) -> bool:

@@ -25,7 +25,7 @@ from .splits import ENOUGH, Splits, copy_groups, narrowed
 
 # %% ../../nbs/core/trial.ipynb #38bb5b94
 SAMPLE = 3000  # Items that the trial reads; the exceptions are the last to be left out
-SHIFTS = (0.4, 0.8)  # The shares of the prior that are tried. Where exceptions are very rare, the second overshoots
+SHIFTS = (0.4, 0.8, 1.0)  # The shares of the prior that are tried in turn. Rare exceptions need little, and words all
 DECAY = 0.5  # The probe's weight decay, times the number of items
 LEARNT, MOSTLY = 0.15, 0.6  # Shares of the exceptions that are surely right, beyond chance
 NET_GAIN = 1 / 8  # By which the gain must pass the price; or by a third of what plain training misses, if that is less
