@@ -41,6 +41,11 @@ def test_a_real_shortcut_is_found_named_and_removed(data_dir, case, names):
     assert ours["last"] > plain["last"] + 0.1 and ours["worst"] > plain["worst"] + 0.3
 
 
+def test_the_two_callbacks_act_on_a_real_shortcut_in_texts(data_dir):
+    plain, ours = measured(data_dir, "amazon", "vanilla", "by-hand")
+    assert ours["chosen"] == 1 and ours["worst"] > plain["worst"] + 0.3
+
+
 def test_without_a_shortcut_the_text_model_is_plain_and_matches_logistic_regression(data_dir):
     plain, ours = measured(data_dir, "amazon-fair", "vanilla", "debias")
     assert ours["verdict"] != "shortcut" and ours["last"] == plain["last"]

@@ -16,8 +16,8 @@ from helpers import ROOT, image_dls, run_python, write_images
 import ecsga_fastai
 from benchmarks.main import main as bench
 from benchmarks.speed import RACES
-from ecsga_fastai.bench.cases import CASES
-from ecsga_fastai.bench.sets import natural_file
+from ecsga_fastai.bench.cases import CASES, CONTROLS, TUNED_CONTROLS, UNPLANTED
+from ecsga_fastai.bench.sets import SETS, SOUND, natural_file
 from ecsga_fastai.cli.main import main
 
 README = (ROOT / "README.md").read_text(encoding="utf-8")
@@ -93,6 +93,14 @@ def test_the_readme_shows_the_committed_accuracies():
         means, seeds = 100 * part[["last", "worst", "usual"]].mean(), part.size()
         cells = ["{:.1f} / {:.1f} [{:.1f}]".format(*means.loc[method]) for method in ("held", "by-hand", "debias")]
         assert f"| {CASES[name].title} | {seeds['debias']} | {' | '.join(cells)} |" in README
+
+
+def test_no_committed_control_is_called_a_shortcut():
+    runs = pd.read_json(ROOT / "docs/results/runs.jsonl", lines=True).query("method == 'debias'")
+    controls = runs[runs["dataset"].map(lambda name: CASES[name].table in (CONTROLS, TUNED_CONTROLS, UNPLANTED))]
+    natural = pd.read_json(ROOT / "docs/results/natural.jsonl", lines=True)
+    sound = natural[natural["set"].isin([name for name, known in SETS.items() if known.table == SOUND])]
+    assert len(controls) and len(sound) and "shortcut" not in {*controls["verdict"], *sound["verdict"]}
 
 
 def test_the_readme_shows_the_rates_of_the_battery():

@@ -73,7 +73,7 @@ class OnCommandLine(Medium):
         return Step(remedy.offer(findings), _command(self.args, "train", suffix, *words, "--remedy", remedy.name))
 
     def mending_all(self) -> str:
-        return "" if self.args.against or self.args.command == "train" else _command(self.args, "train", "mended")
+        return "" if self.args.against or self.args.command == "train" else _command(self.args, "train", "all-mended")
 
     def going_on(self) -> Step:
         if self.args.command == "audit":
