@@ -1331,6 +1331,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                            'ecsga_fastai/core/pattern.py'),
                                            'ecsga_fastai.core.pattern.Pattern.is_shortcut': ( 'core/pattern.html#pattern.is_shortcut',
                                                                                               'ecsga_fastai/core/pattern.py'),
+                                           'ecsga_fastai.core.pattern.Pattern.is_stark': ( 'core/pattern.html#pattern.is_stark',
+                                                                                           'ecsga_fastai/core/pattern.py'),
                                            'ecsga_fastai.core.pattern.Pattern.of': ( 'core/pattern.html#pattern.of',
                                                                                      'ecsga_fastai/core/pattern.py'),
                                            'ecsga_fastai.core.pattern.Pattern.outright': ( 'core/pattern.html#pattern.outright',

@@ -44,7 +44,9 @@ def publish(folder, files):
 
 def write_table(path="t.csv", seed=0):
     rng, y = np.random.default_rng(seed), np.arange(60) % 2
-    pd.DataFrame({"y": y, "p_1": 0.3 * y + 0.7 * rng.random(60), "x": rng.random(60)}).to_csv(path, index=False)
+    pd.DataFrame({"y": y, "p_1": 0.3 * y + 0.7 * rng.random(60), "x": y + rng.normal(size=60)}).to_csv(
+        path, index=False
+    )
 
 
 def disk_full():
@@ -160,6 +162,7 @@ def test_only_unchanged_results_are_replaced_and_never_the_input(capsys):
         "scores.csv",
         "scores.safetensors",
         "suggested.toml",
+        "weights.csv",
         "predictions.csv",
     }
     assert main(["audit", "out/scores.csv", "--label", "label", "--out", "out", "--overwrite"]) == 2

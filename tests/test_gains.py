@@ -46,6 +46,12 @@ def test_the_two_callbacks_act_on_a_real_shortcut_in_texts(data_dir):
     assert ours["chosen"] == 1 and ours["worst"] > plain["worst"] + 0.3
 
 
+@pytest.mark.parametrize("case", ["digits-random", "clusters-random", "stamp-random", "amazon-fair"])
+def test_items_that_peers_have_given_up_on_are_no_shortcut(data_dir, case):
+    by_hand, ours = measured(data_dir, case, "by-hand", "debias")
+    assert by_hand["chosen"] == 0 and ours["verdict"] != "shortcut"
+
+
 def test_without_a_shortcut_the_text_model_is_plain_and_matches_logistic_regression(data_dir):
     plain, ours = measured(data_dir, "amazon-fair", "vanilla", "debias")
     assert ours["verdict"] != "shortcut" and ours["last"] == plain["last"]

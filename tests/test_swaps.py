@@ -12,7 +12,7 @@ import torch.nn.functional as F
 from fastai.callback.core import Callback
 from fastai.callback.mixup import MixUp
 from fastai.learner import load_learner
-from fastai.vision.all import ImageDataLoaders, Learner, RandomResizedCrop, aug_transforms
+from fastai.vision.all import CrossEntropyLossFlat, ImageDataLoaders, Learner, RandomResizedCrop, aug_transforms
 from helpers import learner, patients, tabular, tunable, weights_of
 from PIL import Image
 from torch import nn
@@ -30,15 +30,15 @@ from ecsga_fastai import (
 from ecsga_fastai.cli.main import main
 from ecsga_fastai.views.swaps import Donors, Swapper, restyled, style_of, without_objects
 
-OBJECT = F.pad(torch.ones(14, 14), (9, 9, 9, 9))
+OBJECT = F.pad(torch.ones(20, 20), (6, 6, 6, 6))  # A smaller one would be masked with a halo of its own ground
 
 
 def scenes(n=400, flipped=False):
     "A green square is bright in class 1, and its ground is red in one class and blue in the other."
     y = torch.arange(n) % 2
     x = 0.5 * F.one_hot(2 * (y ^ flipped), 3)[..., None, None] + 0.05 * torch.rand(n, 3, 32, 32)
-    x[:, :, 9:23, 9:23] = 0
-    x[:, 1, 9:23, 9:23] = (0.8 + 0.12 * y + 0.02 * torch.randn(n))[:, None, None]
+    x[:, :, 6:26, 6:26] = 0
+    x[:, 1, 6:26, 6:26] = (0.8 + 0.12 * y + 0.02 * torch.randn(n))[:, None, None]
     return x, y
 
 
@@ -117,7 +117,7 @@ def test_masks_follow_their_pictures_through_crops_and_warps(tmp_path):
 def test_it_runs_with_other_callbacks_and_leaves_no_trace(arch):
     model = timm.create_model(arch, num_classes=2, **({"img_size": 64} if "vit" in arch else {}))
     x, y = scenes(64)
-    learn = learner(F.interpolate(x, 64), y, model=model, bs=16)
+    learn = learner(F.interpolate(x, 64), y, model=model, bs=16, loss=CrossEntropyLossFlat())
     learn.pretrained, outputs = True, []
     others = [MixUp(), CPUBFloat16Callback(force=True), GradientAlignmentCallback(torch.arange(64) < 8, parts=[])]
     learn.add_cb(SwapCallback()).fit(1, cbs=others)

@@ -49,7 +49,7 @@ def has_pattern(row: Evidence) -> bool:
         return False
     if row.role in _COLUMNS and as_skill(row.alone.high, row.chance) < NEARLY:  # Any category has outright mistakes
         return False
-    return row.role is not Role.OWN or row.pattern.outright > OUTRIGHT_OWN
+    return row.role is not Role.OWN or (row.pattern.outright > OUTRIGHT_OWN and not row.pattern.is_blurred)
 
 # %% ../../nbs/auto/decision.ipynb #5056bc73
 def luck_bar(n_tests: int) -> float:
@@ -146,7 +146,7 @@ class CueFigures:
     def shows_pattern(self) -> bool:
         "Has it the paper's pattern? Outright mistakes of the model's own peers may be wrong labels, so less is asked."
         row = self.row
-        is_stark = row.role is Role.OWN and row.pattern is not None and row.pattern.outright >= NEARLY
+        is_stark = row.role is Role.OWN and row.pattern is not None and row.pattern.is_stark
         return has_pattern(row) and self.followed and self.is_mended(GAP if is_stark else LEARNT)
 
     @property
