@@ -1325,6 +1325,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                           'ecsga_fastai.core.paired._t': ('core/paired.html#_t', 'ecsga_fastai/core/paired.py')},
             'ecsga_fastai.core.pattern': { 'ecsga_fastai.core.pattern.Pattern': ( 'core/pattern.html#pattern',
                                                                                   'ecsga_fastai/core/pattern.py'),
+                                           'ecsga_fastai.core.pattern.Pattern.is_blurred': ( 'core/pattern.html#pattern.is_blurred',
+                                                                                             'ecsga_fastai/core/pattern.py'),
                                            'ecsga_fastai.core.pattern.Pattern.is_clear': ( 'core/pattern.html#pattern.is_clear',
                                                                                            'ecsga_fastai/core/pattern.py'),
                                            'ecsga_fastai.core.pattern.Pattern.is_sharp': ( 'core/pattern.html#pattern.is_sharp',

@@ -30,15 +30,15 @@ from ecsga_fastai import (
 from ecsga_fastai.cli.main import main
 from ecsga_fastai.views.swaps import Donors, Swapper, restyled, style_of, without_objects
 
-OBJECT = F.pad(torch.ones(20, 20), (6, 6, 6, 6))  # A smaller one would be masked with a halo of its own ground
+OBJECT = F.pad(torch.ones(18, 18), (7, 7, 7, 7))  # A smaller one would be masked with a halo of its own ground
 
 
 def scenes(n=400, flipped=False):
     "A green square is bright in class 1, and its ground is red in one class and blue in the other."
     y = torch.arange(n) % 2
     x = 0.5 * F.one_hot(2 * (y ^ flipped), 3)[..., None, None] + 0.05 * torch.rand(n, 3, 32, 32)
-    x[:, :, 6:26, 6:26] = 0
-    x[:, 1, 6:26, 6:26] = (0.8 + 0.12 * y + 0.02 * torch.randn(n))[:, None, None]
+    x[:, :, 7:25, 7:25] = 0
+    x[:, 1, 7:25, 7:25] = (0.8 + 0.12 * y + 0.02 * torch.randn(n))[:, None, None]
     return x, y
 
 

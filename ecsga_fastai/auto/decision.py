@@ -49,7 +49,7 @@ def has_pattern(row: Evidence) -> bool:
         return False
     if row.role in _COLUMNS and as_skill(row.alone.high, row.chance) < NEARLY:  # Any category has outright mistakes
         return False
-    return row.role is not Role.OWN or (row.pattern.outright > OUTRIGHT_OWN and not row.pattern.is_blurred)
+    return row.role is not Role.OWN or (row.pattern.outright > OUTRIGHT_OWN and not row.pattern.is_blurred())
 
 # %% ../../nbs/auto/decision.ipynb #5056bc73
 def luck_bar(n_tests: int) -> float:

@@ -21,7 +21,7 @@ from .splits import ENOUGH
 RULE = 0.7  # The skill from which a cue is a rule: with two classes, 17 items in 20 follow it
 OUTRIGHT = 1 / 3  # The most that a bell-shaped real cue has of outright mistakes
 STARK = 0.8  # The share of outright mistakes from which there are next to no near misses
-DOUBT = 0.04  # The share of all items that trained peers may be in doubt about. On sound data it is 5% to 35%
+DOUBT = 0.025  # The share of all items that settled peers may be in doubt about. Sound data leaves 3.5% or more
 UNSURE = 5  # The most items in doubt for each flag. With many classes, hard items are flagged without being outright
 CLEAR = 0.5  # The most items in doubt for each flag, where peers are sure of a rule
 MOSTLY = 0.5  # The skill at which neither of two classes can be mostly wrong
@@ -36,7 +36,7 @@ class Pattern:
     n_flagged: int  # Items that they get outright wrong
     n_near: int  # Items that they get narrowly wrong
     n_unsure: int = 0  # Items that they get neither outright wrong nor outright right
-    is_blurred: bool = False  # Are they trained peers, and in doubt about more items than a shortcut would leave?
+    doubt: float = 0  # For trained peers, the share of all items that those are
 
     @classmethod
     def of(cls, scores: BiasScores, usable: np.ndarray | None = None, tau: float = TAU) -> "Pattern":
@@ -49,14 +49,18 @@ class Pattern:
         near = ~right & ~flags
         unsure = (scores.values.numpy() > 1 - TAU) & ~flags
         n_flagged, n_near, n_unsure = (int((each & usable).sum()) for each in (flags, near, unsure))
-        is_blurred = scores.source == PEERS and n_unsure > min(n_flagged, DOUBT * int(usable.sum()))
-        return cls(as_skill(accuracy, chance), n_flagged, n_near, n_unsure, is_blurred)
+        doubt = n_unsure / max(int(usable.sum()), 1) if scores.source == PEERS else 0
+        return cls(as_skill(accuracy, chance), n_flagged, n_near, n_unsure, doubt)
 
     @property
     def outright(self) -> float:
         "The share of the mistakes that are outright, at the low end of its 95% interval."
         n = max(self.n_flagged + self.n_near, 1)
         return float(wilson(self.n_flagged / n, n)[0])
+
+    def is_blurred(self, most_doubt: float = DOUBT) -> bool:
+        "Are trained peers in doubt about more items than they flag, or than a shortcut would leave?"
+        return self.doubt > (most_doubt if self.n_unsure <= self.n_flagged else 0)
 
     @property
     def is_stark(self) -> bool:
