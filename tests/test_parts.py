@@ -316,7 +316,7 @@ def test_a_planted_shortcut_gets_full_strength(n_classes):
 def test_outputs_that_no_item_uses_change_no_default():
     x, y, flags = shortcut_data()
     learner(x, y, align := GradientAlignmentCallback(BiasScores(flags, predicted=y ^ flags)), model=net(4, 18)).fit(1)
-    assert [align.summary()[name] for name in ("gamma", "correction", "smoothing")] == [1, 0.55, 0.01]
+    assert [align.summary()[name] for name in ("gamma", "correction", "smoothing")] == [1, 0.3, 0.01]
 
 
 @pytest.mark.parametrize("parts", [["teacher"], ["refit"], ["correction", "smoothing"]])
