@@ -29,7 +29,7 @@ def answers(learn, dl=None):
 def state_of(learn):
     model = learn.model
     return {
-        "weights": {name: str(value.tolist()) for name, value in model.state_dict().items()},  # NaN equals itself
+        "weights": {name: value.nan_to_num().tolist() for name, value in model.state_dict().items()},  # NaN != NaN
         "layers": [
             (each.training, len(each._forward_hooks), len(each._forward_pre_hooks))
             for each in model.modules()

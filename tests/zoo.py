@@ -41,7 +41,7 @@ def _table_forms(rows):
     return {"pandas": rows, "polars": pl.from_pandas(rows), "arrow": pa.Table.from_pandas(rows, preserve_index=False)}
 
 
-def _pictures(folder, arch, **options):
+def _pictures(folder, arch, side=16, **options):
     from fastai.vision.all import ImageBlock, Normalize, vision_learner
 
     paths = [folder / NAMES[y] / f"{i:03}.png" for i, y in enumerate(Y)]
@@ -50,7 +50,7 @@ def _pictures(folder, arch, **options):
         pixels[..., 0] += 200 * cue
         pixels[4:12, 4:12, 1] = np.clip(70 + 100 * sign, 0, 255)
         path.parent.mkdir(exist_ok=True)
-        Image.fromarray(pixels.astype("uint8")).save(path)
+        Image.fromarray(pixels.astype("uint8")).resize((side, side)).save(path)
     splitter, scale = IndexSplitter(range(256, 384)), Normalize.from_stats([0.3] * 3, [0.3] * 3)
     block = DataBlock((ImageBlock, CategoryBlock), get_y=parent_label, splitter=splitter, batch_tfms=scale)
     learn = vision_learner(block.dataloaders(paths[:384], bs=32, num_workers=0), arch, pretrained=False, **options)
@@ -69,7 +69,8 @@ def vision(folder):
 
 
 def timm(folder):
-    return _pictures(folder, "test_resnet", lin_ftrs=[16])
+    "Smaller pictures would leave a strided convolution one pixel, for which PyTorch's bfloat16 gradient is wrong."
+    return _pictures(folder, "test_resnet", 32, lin_ftrs=[16])
 
 
 def tabular(folder):

@@ -66,7 +66,7 @@ class ObjectFinder:
     "Masks objects with a copy of a model as it is now, which training then does not change."
 
     def __init__(self, model: nn.Module, inputs: Sequence[Any]) -> None:
-        self._model = clone_model(model).eval().requires_grad_(False)
+        self._model = clone_model(model).eval()
         self._layers, self._fast = Layers(stages_of(self._model, inputs)[-2:], []), FastPass(self._model)
 
     def maps(self, inputs: Sequence[Any]) -> list[Tensor]:
