@@ -83,6 +83,9 @@ def items(animal):
     for n, form in enumerate(animal.forms.values()):
         with untouched(learn):
             result = audit(learn, items=form, against={"cue": CUE[TEST]} if n else None)
+        if (n_used := result.findings.lead.table["items"].sum()) < len(said):  # The rest found a word
+            assert f"from {n_used} of the {len(said)} items" in result.summary
+            result = audit(learn, items=form, against={"cue": CUE[TEST]})
         check_figures(result.accuracy.at["all items", "plain"], result.summary, said, TEST)
 
 

@@ -20,7 +20,7 @@ from .decision import GAP, GIVES_AWAY, NO_RULE, Ruling, SearchFigures, has_patte
 from .evidence import Measured
 from .examples import examples_of, two_ends
 from .findings import Finding
-from .groups import ALL, does_better, does_worse, group_table
+from .groups import does_better, does_worse, group_table
 from .reading import OWN
 from .sources.registry import Sources
 from .standins import HeldOut
@@ -72,10 +72,7 @@ class FindingMaker:
     def _table(self, found: Measured, attempt: HeldOut | None) -> pd.DataFrame:
         answers = {"plain": self.baseline.preds.top.numpy(), "balanced": self.baseline.called}
         answers |= {"debiased": attempt.called} if attempt else {}
-        table, splits = self._tabulate(found)(answers), self.sources.target.splits
-        # The groups leave out the items that served to find the cue, but the model's own accuracy must not.
-        table.attrs[ALL] = {way: float((each == splits.labels)[splits.usable].mean()) for way, each in answers.items()}
-        return table
+        return self._tabulate(found)(answers)
 
     def _on_clear_exceptions(self, found: Measured, attempt: HeldOut | None) -> pd.DataFrame:
         "The near misses of a cue with the paper's pattern are mostly ordinary items, and would water a gain down."

@@ -75,8 +75,8 @@ def _price(finding: Finding) -> pd.DataFrame | None:
         return None
     whole, classes = overall(table), table.groupby("class", sort=False)
     few = classes if len(classes) <= MAX_CLASSES else ()
-    by_class = {f"all '{name}' items": part["items"] @ part[whole.columns] / part["items"].sum() for name, part in few}
-    return pd.concat([whole[:1], *(row.to_frame(title).T for title, row in by_class.items()), whole[1:]])
+    by_class = [overall(part)[:1].set_axis([f"all '{name}' items"]) for name, part in few]
+    return pd.concat([whole[:1], *by_class, whole[1:]])
 
 
 def _sides(finding: Finding, samples: Samples, columns: list[Any], full: bool) -> list[list[dict[str, Any]]]:
