@@ -84,7 +84,7 @@ def items(animal):
         with untouched(learn):
             result = audit(learn, items=form, against={"cue": CUE[TEST]} if n else None)
         if (n_used := result.findings.lead.table["items"].sum()) < len(said):  # The rest found a word
-            assert f"from {n_used} of the {len(said)} items" in result.summary
+            assert f"from {n_used} of the {len(said)} items" in " ".join(str(result).split())
             result = audit(learn, items=form, against={"cue": CUE[TEST]})
         check_figures(result.accuracy.at["all items", "plain"], result.summary, said, TEST)
 

@@ -136,7 +136,7 @@ class DebiasResult:
     def accuracy(self) -> pd.DataFrame:
         """Accuracy on unseen items with and without the remedy: overall, over groups, and in the worst group.
 
-        Items that served to find the cue, such as a word, are left out. `summary` then says how many remain.
+        Items that served to find the cue, such as a word, are left out. The printed result then says how many remain.
         """
         return overall((self.against or self.findings.lead).table)
 
