@@ -148,7 +148,10 @@ def render(rows: list[dict[str, Any]]) -> str:
     blocks = []
     parts = by_data(rows)
     for name in dict.fromkeys(filter(None, (CASES[data["dataset"]].table for data, _ in parts))):
-        blocks += _overview(name, [part for part in parts if CASES[part[0]["dataset"]].table == name])
+        own = [(data, runs, runs[SWEPT].notna().any(axis=1)) for data, runs in parts]
+        own = [each for each in own if CASES[each[0]["dataset"]].table == name]
+        blocks += _overview(name, [(data, runs[~swept]) for data, runs, swept in own])
+        blocks += _overview(f"{name}: other settings", [(data, runs[swept]) for data, runs, swept in own])
     for data, runs in (part for part in parts if CASES[part[0]["dataset"]].table is None):
         blocks += [
             f"### {heading(data)}",
