@@ -159,3 +159,12 @@ def test_learners_files_findings_and_the_command_line_agree(capsys):
     assert code == 3 and "clearly worse" in told["failures"][0] and len(pd.read_csv("g.csv")) == 1200
     with pytest.raises(SystemExit):
         gate("--model", "plain.pkl", "--min-worst-group", "55")
+
+
+def test_the_command_reads_probabilities_with_a_decimal_comma(capsys):
+    rng, y = np.random.default_rng(0), np.arange(120) % 2
+    rows = pd.DataFrame({"y": y, "site": rng.choice(["a", "b"], 120), "p": (0.3 * y + 0.7 * rng.random(120)).round(4)})
+    rows.to_csv("t.csv", index=False, sep=";", decimal=",")
+    assert main(["compare", "t.csv", "--label", "y", "--predictions", "p", "--by", "site", "--json"]) == 0
+    told = json.loads(capsys.readouterr().out)["models"]["p"]
+    assert told["accuracy"] == pytest.approx(((rows["p"] > 0.5) == y).mean(), abs=1e-3)

@@ -9,7 +9,7 @@ __all__ = ['run']
 import json
 import os
 from argparse import Namespace
-from functools import reduce
+from functools import partial, reduce
 from pathlib import Path
 from typing import Any, cast
 
@@ -28,6 +28,7 @@ from ..cues.values import is_graded
 from ..defaults.exported import open_model
 from ..defaults.mending import predicted
 from ..networks.deciding import as_decided
+from ..readers.cells import each_text, read_numbers
 from ..readers.folders import files_in
 from ..readers.tables import Table, is_table, read_table
 from ..readers.userdata import Columns, read_user_data
@@ -67,6 +68,8 @@ def _asked(args: Namespace, path: Path) -> tuple[pd.DataFrame, pd.Series]:
 def _column(cells: pd.Series) -> pd.Series:
     "Amounts as numbers, so that they can be put in ranges, and all else as it is written."
     numbers = pd.to_numeric(cells := cells.where(cells != ""), errors="coerce")
+    if numbers.count() < cells.count():
+        numbers = each_text(cells, partial(read_numbers, decimal=","))
     return numbers if numbers.count() == cells.count() and is_graded(numbers) else cells
 
 

@@ -119,7 +119,7 @@ def from_predictions(name: str, given: Any, labels: pd.Series, codes: np.ndarray
         if answers.probs.shape[1] != len(answers.classes):
             raise ValueError(f"`pred_probs` has {answers.probs.shape[1]} columns for the classes {classes[:10]}.")
     except ValueError as error:
-        raise ValueError(str(error).replace("`pred_probs`", f"The model {name!r}")) from error
+        raise ValueError(str(error).replace("`pred_probs`", repr(name))) from error
     sample, has_probs = slice(None, None, 1 + len(codes) // MAX_SAMPLE), bool((answers.probs[:MAX_SAMPLE] % 1).any())
     said = in_order_of(name, answers.probs if has_probs else None, answers.probs.argmax(1), answers.classes, classes)
     check_order(replace(answers, probs=answers.probs[sample]), places_among(classes, answers.classes)[codes[sample]])
