@@ -2574,6 +2574,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                             'ecsga_fastai/networks/passes.py'),
                                               'ecsga_fastai.networks.passes.inspect_learner': ( 'networks/passes.html#inspect_learner',
                                                                                                 'ecsga_fastai/networks/passes.py'),
+                                              'ecsga_fastai.networks.passes.own_precision': ( 'networks/passes.html#own_precision',
+                                                                                              'ecsga_fastai/networks/passes.py'),
                                               'ecsga_fastai.networks.passes.ready_task': ( 'networks/passes.html#ready_task',
                                                                                            'ecsga_fastai/networks/passes.py'),
                                               'ecsga_fastai.networks.passes.split_batch': ( 'networks/passes.html#split_batch',

@@ -62,8 +62,10 @@ def _numbers(table: pd.DataFrame) -> np.ndarray:
 
 def _chosen(column: pd.Series, classes: list[Any], confidence: Any = 1.0) -> Answers | None:
     "If `column` holds predicted classes: `confidence` for each item's, and the rest shared among the other classes."
+    if column.dtype.kind == "f" and (first := column.iloc[:1000]).nunique() > len(classes) and (first % 1).any():
+        return None  # Probabilities, which are slow to factorize
     codes, said = pd.factorize(column)
-    if (codes < 0).any() or (column.dtype.kind == "f" and (said % 1 != 0).any() and len(said) > len(classes)):
+    if (codes < 0).any():
         return None
     places = places_among(said, classes)
     if len(set(places) - {-1}) == len(classes) and (places[codes] >= 0).mean() > 1 / 2 and column.dtype.kind != "f":

@@ -4,12 +4,13 @@
 
 # %% auto #0
 __all__ = ['detached', 'users_callbacks', 'cloned', 'Adapters', 'device_of', 'split_batch', 'BatchMismatchError', 'DivergedError',
-           'Source', 'clean_preds', 'Task', 'check_callbacks', 'first_batch', 'inspect_learner', 'ready_task']
+           'Source', 'own_precision', 'clean_preds', 'Task', 'check_callbacks', 'first_batch', 'inspect_learner',
+           'ready_task']
 
 # %% ../../nbs/networks/passes.ipynb #c226977f
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from types import MethodType
 from typing import Any
@@ -186,6 +187,12 @@ class Source:
             yield idx, list(inputs), target
 
 # %% ../../nbs/networks/passes.ipynb #95012386
+def own_precision(learn: Learner) -> AbstractContextManager[Any]:
+    "The autocast of the learner's callback for mixed precision, if it has one."
+    autocasts = (vars(cb).get("autocast") for cb in learn.cbs)
+    return next((each for each in autocasts if isinstance(each, torch.autocast)), nullcontext())
+
+
 def clean_preds(
     learn: Learner,
     source: Source,
@@ -209,10 +216,7 @@ def clean_preds(
     def run(*inputs: Any) -> list[Any]:
         return forward(list(inputs)) if forward else [model(*inputs) for model in models]
 
-    with kept_rng(), evaluating(*models), ExitStack() as precision:
-        for cb in learn.cbs:
-            if isinstance(autocast := vars(cb).get("autocast"), torch.autocast):
-                precision.enter_context(autocast)
+    with kept_rng(), evaluating(*models), own_precision(learn):
         for idx, inputs, target in source.batches(learn, share):
             outputs = fast(run, *inputs)
             logits = torch.stack([source.logits(raw, inputs, target) for raw in outputs], 1)

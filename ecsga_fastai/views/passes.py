@@ -7,6 +7,7 @@ __all__ = ['tokens_in', 'picture_rows', 'model_digest', 'ViewRows', 'ViewReader'
 
 # %% ../../nbs/views/passes.ipynb #ed5a31b6
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +20,7 @@ from torch import Tensor, nn
 from ..core.cache import FeatureCache, Rows, digest
 from ..networks.copies import is_pretrained
 from ..networks.masks import masks_of, pixels_in
-from ..networks.passes import Source, tensors_in
+from ..networks.passes import Source, own_precision, tensors_in
 from ..networks.precision import FastPass
 from ..networks.rows import as_array, read_rows
 from ..runs.state import Ranks, bare_model, evaluating, kept_rng
@@ -118,7 +119,7 @@ class ViewReader:
         return pixels.as_subclass(Tensor)
 
     def _run(self, inputs: list[Any]) -> Rows:
-        with self.layers.watched() as seen:
+        with self.layers.watched() as seen, own_precision(self.learn) if self._of_output else nullcontext():
             self._output = self._fast(self.model, *inputs)
         pixels = None if self.only == ["own"] else self._pixels(inputs)
         rows = picture_rows(self.layers, seen, pixels) if self.layers.stages and pixels is not None else {}
