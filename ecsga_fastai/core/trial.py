@@ -100,8 +100,8 @@ def support_for(
     if not (pattern := Pattern.of(scores, splits.usable, tau)).is_shortcut:
         return Support(False, _doubt(pattern))
     if pattern.is_blurred(EARLY_DOUBT) and not pattern.is_stark:  # A short fit leaves doubt too, but few near misses
-        doubt = f"The peers are in doubt about {pattern.n_unsure:,} items, so those that they flag may be merely hard"
-        return Support(False, f"{doubt}. Where there is a shortcut, scoring for longer settles them")
+        doubt = f"These scores show no shortcut so far, as the peers are in doubt about {pattern.n_unsure:,} items"
+        return Support(False, f"{doubt}. If there is one, scoring for longer settles them")
     flags = scores.flags(tau)
     chosen = np.flatnonzero(splits.sample(SAMPLE, flags.numpy()))
     prior = ShortcutPrior.of(scores, flags, splits.n_classes, torch.from_numpy(splits.usable))
