@@ -584,6 +584,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                                 'ecsga_fastai/callback/correction.py'),
                                                   'ecsga_fastai.callback.correction.LogitCorrection.summary': ( 'callback/correction.html#logitcorrection.summary',
                                                                                                                 'ecsga_fastai/callback/correction.py'),
+                                                  'ecsga_fastai.callback.correction._default_share': ( 'callback/correction.html#_default_share',
+                                                                                                       'ecsga_fastai/callback/correction.py'),
                                                   'ecsga_fastai.callback.correction._prior': ( 'callback/correction.html#_prior',
                                                                                                'ecsga_fastai/callback/correction.py')},
             'ecsga_fastai.callback.defaults': { 'ecsga_fastai.callback.defaults.check_usable': ( 'callback/defaults.html#check_usable',
